@@ -1,0 +1,73 @@
+#![doc = include_str!("../README.md")]
+// Examples run outside a model, where a checker's primitives would panic.
+#![cfg(not(all(doctest, any(loom, shuttle))))]
+
+#[cfg(all(loom, shuttle))]
+compile_error!("build with one of `--cfg loom` and `--cfg shuttle`, not both");
+
+mod backoff;
+pub mod cell;
+mod index;
+mod locks;
+pub mod model;
+mod padded;
+mod spin;
+
+#[cfg(loom)]
+use loom as backend;
+#[cfg(shuttle)]
+use shuttle as backend;
+#[cfg(not(any(loom, shuttle)))]
+use std as backend;
+
+pub use backend::{sync::Arc, thread_local};
+pub use backoff::Backoff;
+pub use index::thread_index;
+pub use locks::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
+pub use padded::CachePadded;
+pub use spin::RawSpinLock;
+
+/// Whether this build runs under loom or shuttle. Shrink sizes by it, so that rare paths run.
+pub const MODEL: bool = cfg!(any(loom, shuttle));
+
+/// Atomic types and fences.
+///
+/// Under loom their constructors are not `const`, zeroed memory is not a valid value, and there
+/// is no `get_mut`.
+pub mod atomic {
+    pub use crate::backend::sync::atomic::{
+        AtomicBool, AtomicI32, AtomicI64, AtomicIsize, AtomicPtr, AtomicU8, AtomicU16, AtomicU32,
+        AtomicU64, AtomicUsize, Ordering, fence,
+    };
+}
+
+/// Hints to the processor, and to a checker's scheduler.
+pub mod hint {
+    pub use crate::backend::hint::spin_loop;
+}
+
+/// Threads.
+pub mod thread {
+    pub use crate::backend::thread::{
+        Builder, JoinHandle, Thread, ThreadId, current, park, spawn, yield_now,
+    };
+
+    /// Sleeps for `duration`. Models have no time, so there it yields.
+    pub fn sleep(duration: std::time::Duration) {
+        if crate::MODEL {
+            yield_now();
+        } else {
+            std::thread::sleep(duration);
+        }
+    }
+
+    /// The number of cores to size stripes for: at least 1, and always 2 in a model.
+    pub fn parallelism() -> usize {
+        // The system is asked once, as the answer can cost several file reads.
+        static CORES: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
+        if crate::MODEL {
+            return 2;
+        }
+        *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
+    }
+}
