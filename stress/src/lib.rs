@@ -1,0 +1,18 @@
+//! The parts of the `xstress` command.
+//!
+//! **This library has no stable API.** It exists so that the project's benchmarks and fuzz targets
+//! can share the command's code. The stable interface is the command line: see `xstress --help`.
+
+#![cfg(not(any(loom, shuttle)))]
+#![doc(hidden)]
+#![deny(unsafe_code)]
+
+pub mod args;
+mod error;
+pub mod measure;
+pub mod output;
+
+#[cfg(feature = "cli")]
+pub mod cli;
+
+pub use error::{Context, Error, Result};

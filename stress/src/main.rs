@@ -1,0 +1,9 @@
+//! The `xstress` command.
+
+#[cfg(not(any(loom, shuttle)))]
+fn main() -> std::process::ExitCode {
+    xstress::cli::main()
+}
+
+#[cfg(any(loom, shuttle))]
+fn main() {}

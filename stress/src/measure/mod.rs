@@ -1,0 +1,11 @@
+//! How things are measured: key streams, timed threads, interleaved rounds and latencies.
+
+mod keys;
+mod latency;
+mod rounds;
+mod threads;
+
+pub use keys::{Cursor, Keys, Workload, key_of};
+pub use latency::Latency;
+pub use rounds::{Summary, interleave};
+pub use threads::{BATCH, MAX_THREADS, Run, cores, run_for, run_to_end};

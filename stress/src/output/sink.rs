@@ -1,0 +1,73 @@
+//! Where a command's tables go.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use super::text::printable;
+use super::{Table, machine, print};
+use crate::Result;
+
+// The output options, which every command takes.
+#[derive(Debug, Default, clap::Args)]
+#[group(skip)]
+#[command(next_help_heading = "Output")]
+#[expect(
+    missing_docs,
+    reason = "clap would show a doc comment as the program's description"
+)]
+pub struct Args {
+    /// Print one JSON object a line, and nothing else, on standard output
+    #[arg(long, global = true, conflicts_with = "csv")]
+    json: bool,
+    /// Print one CSV table, and nothing else, on standard output
+    #[arg(long, global = true)]
+    csv: bool,
+}
+
+/// Takes a command's tables and shows them as the user asked.
+#[derive(Debug)]
+pub struct Output {
+    args: Args,
+    tables: Vec<Table>,
+}
+
+impl Output {
+    /// Prepares the output.
+    pub fn open(args: Args) -> Result<Self> {
+        Ok(Self {
+            args,
+            tables: Vec::new(),
+        })
+    }
+
+    /// Whether standard output is for people, and not JSON or CSV.
+    pub fn is_text(&self) -> bool {
+        !self.args.json && !self.args.csv
+    }
+
+    /// Adds a finished table. Text and JSON are printed at once.
+    pub fn emit(&mut self, table: Table) -> Result<()> {
+        if self.args.json {
+            print(machine::json_lines(&table))?;
+        } else if self.is_text() {
+            let gap = if self.tables.is_empty() { "" } else { "\n" };
+            print(format_args!("{gap}{table}"))?;
+        }
+        self.tables.push(table);
+        Ok(())
+    }
+
+    /// Writes the formats that need every table.
+    pub fn finish(self) -> Result<()> {
+        if self.args.csv {
+            print(machine::csv(&self.tables)?)?;
+        }
+        Ok(())
+    }
+}
+
+/// Tells the user something in one line on standard error.
+pub fn warn(message: impl Display) {
+    // A warning that cannot be written is no reason to stop.
+    let _ = writeln!(io::stderr(), "xstress: {}", printable(&message.to_string()));
+}

@@ -1,0 +1,208 @@
+//! The table of results that every format is rendered from.
+
+use super::Chart;
+
+/// One cell.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Value {
+    /// No figure: `null` in JSON. `None` and numbers that are not finite become this.
+    Empty,
+    /// Yes or no.
+    Bool(bool),
+    /// A count.
+    Int(u128),
+    /// A finite measurement.
+    Float(f64),
+    /// Any text. Each format escapes it.
+    Text(String),
+}
+
+impl Value {
+    /// The cell as a number, if it is one.
+    pub fn as_f64(&self) -> Option<f64> {
+        match *self {
+            Self::Int(count) => Some(count as f64),
+            Self::Float(figure) => Some(figure),
+            _ => None,
+        }
+    }
+}
+
+macro_rules! value_from {
+    ($($source:ty => |$it:ident| $value:expr;)*) => {$(
+        impl From<$source> for Value {
+            fn from($it: $source) -> Self {
+                $value
+            }
+        }
+    )*};
+}
+
+value_from! {
+    bool => |it| Self::Bool(it);
+    u32 => |it| Self::Int(it.into());
+    u64 => |it| Self::Int(it.into());
+    u128 => |it| Self::Int(it);
+    usize => |it| Self::Int(it as u128);
+    f64 => |it| if it.is_finite() { Self::Float(it) } else { Self::Empty };
+    &str => |it| Self::Text(it.to_owned());
+    &String => |it| Self::Text(it.clone());
+    String => |it| Self::Text(it);
+}
+
+impl<T: Into<Value>> From<Option<T>> for Value {
+    fn from(value: Option<T>) -> Self {
+        value.map_or(Self::Empty, Into::into)
+    }
+}
+
+/// Makes a row for [`Table::push`] from values of mixed types.
+#[macro_export]
+macro_rules! row {
+    ($($value:expr),* $(,)?) => {
+        vec![$($crate::output::Value::from($value)),*]
+    };
+}
+
+/// How people are shown a column's numbers. JSON and CSV always have the plain number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Style {
+    Text,
+    Decimals(usize),
+    Percent(usize),
+    Bytes,
+}
+
+/// A column: a key for JSON and CSV, which must never change, and a heading for people.
+#[derive(Clone, Debug)]
+pub struct Column {
+    pub(super) key: &'static str,
+    pub(super) heading: String,
+    pub(super) style: Style,
+    pub(super) shown: bool,
+}
+
+impl Column {
+    fn new(key: &'static str, style: Style) -> Self {
+        Self {
+            key,
+            heading: key.replace('_', " "),
+            style,
+            shown: true,
+        }
+    }
+
+    /// A column of text.
+    pub fn text(key: &'static str) -> Self {
+        Self::new(key, Style::Text)
+    }
+
+    /// A column of counts.
+    pub fn int(key: &'static str) -> Self {
+        Self::new(key, Style::Decimals(0))
+    }
+
+    /// A column of measurements, shown with this many decimals.
+    pub fn float(key: &'static str, decimals: usize) -> Self {
+        Self::new(key, Style::Decimals(decimals))
+    }
+
+    /// A column of shares, where 1 is shown as 100%.
+    pub fn percent(key: &'static str, decimals: usize) -> Self {
+        Self::new(key, Style::Percent(decimals))
+    }
+
+    /// A column of byte counts, shown in KiB, MiB and so on.
+    pub fn bytes(key: &'static str) -> Self {
+        Self::new(key, Style::Bytes)
+    }
+
+    /// The throughput column, `mops`.
+    pub fn mops() -> Self {
+        Self::float("mops", 2).heading("Mops/s")
+    }
+
+    /// Sets the heading, which otherwise is the key with spaces for underscores.
+    pub fn heading(mut self, heading: impl Into<String>) -> Self {
+        self.heading = heading.into();
+        self
+    }
+
+    /// Leaves the column out of the tables that people read. JSON, CSV and charts still have it.
+    pub fn hidden(mut self) -> Self {
+        self.shown = false;
+        self
+    }
+}
+
+/// A titled table with notes and charts. `Display` gives aligned text.
+///
+/// ```
+/// use xstress::output::{Chart, Column, Table};
+///
+/// let columns = [Column::text("cache"), Column::int("threads"), Column::mops()];
+/// let mut table = Table::new("Throughput", columns);
+/// table.push(xstress::row!["default", 2_usize, 98.5]);
+/// table.chart(Chart::lines("Throughput by threads", "threads", &["mops"]).by("cache"));
+/// assert!(table.to_string().contains("98.50"));
+/// ```
+#[derive(Clone, Debug)]
+pub struct Table {
+    pub(super) title: String,
+    pub(super) columns: Vec<Column>,
+    pub(super) rows: Vec<Vec<Value>>,
+    pub(super) notes: Vec<String>,
+    pub(super) charts: Vec<Chart>,
+}
+
+impl Table {
+    /// An empty table.
+    pub fn new(title: impl Into<String>, columns: impl IntoIterator<Item = Column>) -> Self {
+        Self {
+            title: title.into(),
+            columns: columns.into_iter().collect(),
+            rows: Vec::new(),
+            notes: Vec::new(),
+            charts: Vec::new(),
+        }
+    }
+
+    /// Adds a row, usually made by [`row!`](crate::row).
+    ///
+    /// # Panics
+    ///
+    /// Unless the row has one value for each column.
+    pub fn push(&mut self, row: Vec<Value>) {
+        assert_eq!(row.len(), self.columns.len(), "one value for each column");
+        self.rows.push(row);
+    }
+
+    /// Adds a sentence below the table. JSON and CSV leave it out.
+    pub fn note(&mut self, note: impl Into<String>) {
+        self.notes.push(note.into());
+    }
+
+    /// Adds a chart to the HTML report.
+    ///
+    /// # Panics
+    ///
+    /// If the chart names a column that the table lacks.
+    pub fn chart(&mut self, chart: Chart) {
+        for key in [&[chart.x][..], &chart.y, &chart.by, &chart.per].concat() {
+            assert!(self.position(key).is_some(), "no column {key} to chart");
+        }
+        self.charts.push(chart);
+    }
+
+    pub(super) fn position(&self, key: &str) -> Option<usize> {
+        self.columns.iter().position(|column| column.key == key)
+    }
+
+    /// The columns that people see, with their positions.
+    pub(super) fn shown(&self) -> impl Iterator<Item = (usize, &Column)> {
+        self.columns
+            .iter()
+            .enumerate()
+            .filter(|(_, column)| column.shown)
+    }
+}
