@@ -1,9 +1,9 @@
 //! A cell whose accesses loom can check for races.
 
 #[cfg(loom)]
-use loom::cell::UnsafeCell as Inner;
+use loom::cell as imp;
 #[cfg(not(loom))]
-use std::cell::UnsafeCell as Inner;
+use std::cell as imp;
 
 /// Like [`std::cell::UnsafeCell`], but each access is a closure, so that loom sees its extent.
 ///
@@ -11,13 +11,13 @@ use std::cell::UnsafeCell as Inner;
 /// pointer that leaves the closure stays valid, but later accesses through it are not checked.
 #[derive(Debug)]
 #[repr(transparent)]
-pub struct UnsafeCell<T>(Inner<T>);
+pub struct UnsafeCell<T>(imp::UnsafeCell<T>);
 
 impl<T> UnsafeCell<T> {
     /// Wraps `value`.
     #[inline]
     pub fn new(value: T) -> Self {
-        Self(Inner::new(value))
+        Self(imp::UnsafeCell::new(value))
     }
 
     /// Returns the value.

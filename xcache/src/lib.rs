@@ -1,0 +1,5 @@
+#![doc = include_str!("../README.md")]
+// Examples run outside a model, where a checker's primitives would panic.
+#![cfg(not(all(doctest, any(loom, shuttle))))]
+
+pub use xhash::{DefaultHashBuilder, Equivalent};

@@ -1,0 +1,10 @@
+#![doc = include_str!("../README.md")]
+// Examples run outside a model, where a checker's primitives would panic.
+#![cfg(not(all(doctest, any(loom, shuttle))))]
+
+mod hasher;
+#[doc(hidden)]
+pub mod raw;
+
+pub use equivalent::Equivalent;
+pub use hasher::{DefaultHashBuilder, DefaultHasher};
