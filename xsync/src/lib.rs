@@ -11,6 +11,8 @@ mod index;
 mod locks;
 pub mod model;
 mod padded;
+#[cfg(any(feature = "epoch", feature = "seize"))]
+pub mod reclaim;
 mod spin;
 
 #[cfg(loom)]
