@@ -14,6 +14,8 @@ mod padded;
 #[cfg(any(feature = "epoch", feature = "seize"))]
 pub mod reclaim;
 mod spin;
+#[doc(hidden)]
+pub mod unwind;
 
 #[cfg(loom)]
 use loom as backend;

@@ -1,0 +1,43 @@
+//! Finishing a run of users' callbacks although one of them panics.
+
+use std::any::Any;
+use std::mem;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+/// Holds back the first panic of a run of callbacks until the run is over.
+#[derive(Debug, Default)]
+pub struct FirstPanic(Option<Box<dyn Any + Send>>);
+
+impl FirstPanic {
+    /// Starts a run.
+    #[inline]
+    pub fn new() -> Self {
+        Self(None)
+    }
+
+    /// Calls `f`, and returns `None` if it panics. Never unwinds.
+    #[inline]
+    pub fn catch<R>(&mut self, f: impl FnOnce() -> R) -> Option<R> {
+        catch_unwind(AssertUnwindSafe(f))
+            .map_err(|payload| self.keep(payload))
+            .ok()
+    }
+
+    #[cold]
+    fn keep(&mut self, payload: Box<dyn Any + Send>) {
+        if self.0.is_none() {
+            self.0 = Some(payload);
+        } else {
+            // A payload can panic when dropped, and so can the payload of that panic.
+            mem::forget(catch_unwind(AssertUnwindSafe(|| drop(payload))));
+        }
+    }
+
+    /// Ends the run, and resumes its first panic if there was one.
+    #[inline]
+    pub fn resume(self) {
+        if let Some(payload) = self.0 {
+            resume_unwind(payload);
+        }
+    }
+}
