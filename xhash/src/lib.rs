@@ -2,9 +2,11 @@
 // Examples run outside a model, where a checker's primitives would panic.
 #![cfg(not(all(doctest, any(loom, shuttle))))]
 
+pub mod cuckoo;
 mod hasher;
 #[doc(hidden)]
 pub mod raw;
 
+pub use cuckoo::CuckooTable;
 pub use equivalent::Equivalent;
 pub use hasher::{DefaultHashBuilder, DefaultHasher};
