@@ -2,4 +2,7 @@
 // Examples run outside a model, where a checker's primitives would panic.
 #![cfg(not(all(doctest, any(loom, shuttle))))]
 
+pub mod lookup;
+
+pub use lookup::LookupCache;
 pub use xhash::{DefaultHashBuilder, Equivalent};
