@@ -11,6 +11,8 @@ pub mod args;
 mod error;
 pub mod measure;
 pub mod output;
+#[cfg(feature = "trace")]
+pub mod trace;
 
 #[cfg(feature = "cli")]
 pub mod cli;

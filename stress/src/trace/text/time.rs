@@ -1,0 +1,138 @@
+//! The time column: numbers, dates and times of day, as whole seconds.
+
+use jiff::civil::{Date, Time};
+use jiff::fmt::strtime::BrokenDownTime;
+use jiff::fmt::{rfc2822, temporal::Pieces};
+use jiff::tz::Offset;
+
+use super::value::{self, Parsed};
+use crate::trace::Params;
+use crate::trace::params::{DateOrder, TimeUnit};
+
+const UNKNOWN: &str = "is neither a number nor a date in a known form, such as 2024-01-31 14:30:00";
+
+const DATES: [&str; 8] = [
+    "%Y-%m-%d",
+    "%Y/%m/%d",
+    "%Y.%m.%d",
+    "%d.%m.%Y",
+    "%d %b %Y",
+    "%d-%b-%Y",
+    "%d/%b/%Y",
+    "%b %d, %Y",
+];
+const DAY_FIRST: [&str; 2] = ["%d/%m/%Y", "%d-%m-%Y"];
+const MONTH_FIRST: [&str; 2] = ["%m/%d/%Y", "%m-%d-%Y"];
+const TIMES: [&str; 6] = [
+    "%H:%M:%S%.f",
+    "%H:%M",
+    "%I:%M:%S%.f %p",
+    "%I:%M %p",
+    "%H:%M:%S%.f %z",
+    "%H:%M:%S%.f %:z",
+];
+
+/// Reads the fields of one time column. A date without an offset is UTC.
+pub(super) struct Times {
+    unit: TimeUnit,
+    order: Option<DateOrder>,
+}
+
+impl Times {
+    /// `sample` holds the column's first fields. A day above 12 among them settles the order.
+    pub fn new<'a>(params: &Params, mut sample: impl Iterator<Item = &'a [u8]>) -> Self {
+        let telling = |field| match (date(field, &DAY_FIRST), date(field, &MONTH_FIRST)) {
+            (Some(_), None) => Some(DateOrder::DayFirst),
+            (None, Some(_)) => Some(DateOrder::MonthFirst),
+            _ => None,
+        };
+        Self {
+            unit: params.time_unit.unwrap_or(TimeUnit::Ticks(1)),
+            order: params.date_order.or_else(|| sample.find_map(telling)),
+        }
+    }
+
+    pub fn seconds(&self, field: &[u8]) -> Parsed<i64> {
+        if let (Some(ticks), TimeUnit::Ticks(per_second)) = (value::digits(field), self.unit) {
+            return i64::try_from(ticks / per_second.unsigned_abs()).map_err(|_| "is too large");
+        }
+        // `1.500` is taken for a time in milliseconds' precision, and `1,500` is not.
+        if value::is_grouped(field) && (field.contains(&b',') || value::real(field).is_none()) {
+            return Err(value::SEPARATORS);
+        }
+        if let Some(number) = value::real(field) {
+            return Ok(match self.unit {
+                TimeUnit::Ticks(per_second) => (number / per_second as f64).floor() as i64,
+                TimeUnit::Days => (number * 86_400.0).round() as i64,
+            });
+        }
+        if let Ok(iso) = Pieces::parse(field) {
+            return timestamp(iso.date(), iso.time(), iso.to_numeric_offset());
+        }
+        let (day, rest) = match (
+            self.order,
+            date(field, &DAY_FIRST),
+            date(field, &MONTH_FIRST),
+        ) {
+            (None, Some(one), Some(other)) if one != other => {
+                return Err("may have the day or the month first; pass -t date-order=dmy or mdy");
+            }
+            (None | Some(DateOrder::DayFirst), Some(found), _)
+            | (None | Some(DateOrder::MonthFirst), _, Some(found)) => found,
+            (_, Some(_), _) | (_, _, Some(_)) => {
+                return Err("has day and month in another order than the rest of the trace");
+            }
+            _ => match rfc2822::DateTimeParser::new().parse_timestamp(field) {
+                Ok(instant) => return Ok(instant.as_second()),
+                Err(_) => date(field, &DATES).unwrap_or((jiff::civil::date(1970, 1, 1), field)),
+            },
+        };
+        let rest = rest
+            .strip_suffix(b"UTC")
+            .or(rest.strip_suffix(b"Z"))
+            .unwrap_or(rest);
+        let rest = match rest {
+            [] if !field.is_empty() => return timestamp(day, None, None),
+            [b'T' | b':' | b',', rest @ ..] | rest => rest.trim_ascii(),
+        };
+        let time = TIMES
+            .iter()
+            .find_map(|form| BrokenDownTime::parse(form, rest).ok());
+        let time = time.ok_or(UNKNOWN)?;
+        timestamp(
+            day,
+            Some(time.to_time().map_err(|_| UNKNOWN)?),
+            time.offset(),
+        )
+    }
+}
+
+/// Checks a time that will not be used.
+pub(super) fn check(field: &[u8]) -> Parsed<i64> {
+    if field.iter().any(u8::is_ascii_digit) {
+        Ok(0)
+    } else {
+        Err(UNKNOWN)
+    }
+}
+
+/// The date at the start of `field` in one of `forms`, and what follows it.
+fn date<'a>(field: &'a [u8], forms: &[&str]) -> Option<(Date, &'a [u8])> {
+    forms.iter().find_map(|form| {
+        let (parsed, len) = BrokenDownTime::parse_prefix(form, field).ok()?;
+        // With a year of two digits, any of the three numbers may be the year.
+        parsed
+            .to_date()
+            .ok()
+            .filter(|date| date.year() >= 1000)
+            .map(|date| (date, &field[len..]))
+    })
+}
+
+fn timestamp(date: Date, time: Option<Time>, offset: Option<Offset>) -> Parsed<i64> {
+    let civil = date.to_datetime(time.unwrap_or(Time::midnight()));
+    let instant = offset.unwrap_or(Offset::UTC).to_timestamp(civil);
+    instant
+        .map(|instant| instant.as_second())
+        .map_err(|_| UNKNOWN)
+}
