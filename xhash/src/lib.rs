@@ -4,9 +4,13 @@
 
 pub mod cuckoo;
 mod hasher;
+mod op;
 #[doc(hidden)]
 pub mod raw;
+pub mod table;
 
 pub use cuckoo::CuckooTable;
 pub use equivalent::Equivalent;
 pub use hasher::{DefaultHashBuilder, DefaultHasher};
+pub use op::Op;
+pub use table::Table;

@@ -81,8 +81,15 @@ impl Segments {
     /// Frees each segment that holds none of the first `rows` rows. Addresses in them dangle from
     /// then on.
     pub fn release_after(&self, rows: usize) {
+        drop(self.detach_after(rows));
+    }
+
+    /// Like [`release_after`](Self::release_after), but the caller chooses when to free them.
+    pub fn detach_after(&self, rows: usize) -> Vec<Block> {
         let keep = rows.checked_sub(1).map_or(0, |r| Self::segment_of(r) + 1);
-        self.blocks.lock().truncate(keep);
+        let mut blocks = self.blocks.lock();
+        let keep = keep.min(blocks.len());
+        blocks.split_off(keep)
     }
 }
 
