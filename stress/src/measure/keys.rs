@@ -33,9 +33,9 @@ impl Workload {
     pub const HOT: Self = Self::new("hot", 32_768, 0.99, 131_072);
     /// Every key fits, but not in the processor's caches.
     pub const LARGE: Self = Self::new("large", 1_000_000, 0.99, 2_097_152);
-    /// About 18% of requests miss.
+    /// Just under a fifth of requests miss.
     pub const MIXED: Self = Self::new("mixed", 1_000_000, 0.99, 131_072);
-    /// About 88% of requests miss.
+    /// About nine requests in ten miss.
     pub const CHURN: Self = Self::new("churn", 10_000_000, 0.6, 131_072);
     /// The four standard workloads.
     pub const ALL: [Self; 4] = [Self::HOT, Self::LARGE, Self::MIXED, Self::CHURN];

@@ -27,6 +27,8 @@ pub struct Chart {
     pub per: Vec<&'static str>,
     /// Whether the figures are on a logarithmic scale.
     pub log_y: bool,
+    /// The name of a series that is a bound on the others.
+    pub bound: Option<&'static str>,
 }
 
 impl Chart {
@@ -40,6 +42,7 @@ impl Chart {
             by: Vec::new(),
             per: Vec::new(),
             log_y: false,
+            bound: None,
         }
     }
 
@@ -60,6 +63,12 @@ impl Chart {
     /// Draws a separate chart for each value of this column. May be repeated.
     pub fn per(mut self, key: &'static str) -> Self {
         self.per.push(key);
+        self
+    }
+
+    /// Draws the series of this name, in any case, as a dashed black line.
+    pub fn bound(mut self, name: &'static str) -> Self {
+        self.bound = Some(name);
         self
     }
 

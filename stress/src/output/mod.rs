@@ -11,12 +11,16 @@ mod text;
 mod machine;
 #[cfg(feature = "cli")]
 mod progress;
+#[cfg(feature = "report")]
+mod report;
 #[cfg(feature = "cli")]
 mod sink;
 
 pub use chart::{Chart, Shape};
 #[cfg(feature = "cli")]
 pub use progress::Progress;
+#[cfg(feature = "report")]
+pub use report::Report;
 #[cfg(feature = "cli")]
 pub use sink::{Args, Output, warn};
 pub use table::{Column, Table, Value};

@@ -2,9 +2,10 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::path::PathBuf;
 
 use super::text::printable;
-use super::{Table, machine, print};
+use super::{Report, Table, machine, print};
 use crate::Result;
 
 // The output options, which every command takes.
@@ -22,19 +23,24 @@ pub struct Args {
     /// Print one CSV table, and nothing else, on standard output
     #[arg(long, global = true)]
     csv: bool,
+    /// Also write the results, with charts, as one self-contained web page
+    #[arg(long, global = true, value_name = "FILE.html")]
+    report: Option<PathBuf>,
 }
 
 /// Takes a command's tables and shows them as the user asked.
 #[derive(Debug)]
 pub struct Output {
     args: Args,
+    report: Option<Report>,
     tables: Vec<Table>,
 }
 
 impl Output {
-    /// Prepares the output.
+    /// Prepares the output, and fails at once if the report could not be written.
     pub fn open(args: Args) -> Result<Self> {
         Ok(Self {
+            report: args.report.clone().map(Report::new).transpose()?,
             args,
             tables: Vec::new(),
         })
@@ -59,10 +65,14 @@ impl Output {
 
     /// Writes the formats that need every table.
     pub fn finish(self) -> Result<()> {
+        let reported = match &self.report {
+            Some(report) if !self.tables.is_empty() => report.write(&self.tables),
+            _ => Ok(()),
+        };
         if self.args.csv {
             print(machine::csv(&self.tables)?)?;
         }
-        Ok(())
+        reported
     }
 }
 
