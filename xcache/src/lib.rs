@@ -5,4 +5,7 @@
 pub mod lookup;
 
 pub use lookup::LookupCache;
+pub mod refcache;
+
+pub use refcache::RefCache;
 pub use xhash::{DefaultHashBuilder, Equivalent};
