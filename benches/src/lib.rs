@@ -12,11 +12,10 @@ mod options;
 mod race;
 #[cfg(feature = "caches")]
 pub mod rivals;
-mod subject;
 
 pub use options::{Options, Timing, run};
-pub use race::{Requests, Runner, compare};
-pub use subject::{Contender, Key, Subject, look_aside, read_through};
+pub use race::compare;
+pub use xstress::measure::{Contender, Key, Requests, Runner, Subject, look_aside, read_through};
 
 /// The hasher given to every rival that takes one and does not already default to it.
 pub type Hasher = foldhash::fast::RandomState;

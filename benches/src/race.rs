@@ -1,105 +1,19 @@
-//! Warm caches raced on one stream of requests.
+//! The side-by-side table of caches.
 
-use std::fmt;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::Instant;
 
-use xstress::measure::{BATCH, Keys, Latency, Run, Summary, Workload, interleave, run_for};
+use cpu_time::ProcessTime;
+use xstress::measure::{Summary, Workload, interleave};
 use xstress::output::{Chart, Column, Table};
 use xstress::{Result, row};
 
-use crate::{Contender, Key, Options, Subject};
+use crate::{Contender, Key, Options, Requests, Runner};
 
-/// The requests that a thread claims at a time: enough to make the shared position cost nothing.
-const CLAIM: usize = 32 * BATCH;
-
-/// A workload's requests, made once for all contenders.
-#[derive(Debug)]
-pub struct Requests<K> {
-    capacity: usize,
-    warm_up: Vec<K>,
-    stream: Vec<K>,
-}
-
-impl<K: Key> Requests<K> {
-    /// Generates the requests.
-    pub fn new(workload: &Workload) -> Result<Self> {
-        let typed = |ids: Keys| -> Vec<K> {
-            let ids = ids.as_slice().iter().take(K::MAX_REQUESTS);
-            ids.copied().map(K::from_id).collect()
-        };
-        let mut stream = typed(workload.stream()?);
-        while stream.len() < CLAIM {
-            stream.extend_from_within(..);
-        }
-        Ok(Self {
-            capacity: workload.capacity,
-            warm_up: typed(workload.warm_up()?),
-            stream,
-        })
-    }
-}
-
-/// A warm cache and its place in the stream.
-///
-/// Threads claim consecutive stretches of the stream, and each measurement carries on where the
-/// last one stopped. So a slow cache is never served again the keys that it has just taken in.
-pub struct Runner<'a, K> {
-    subject: Box<dyn Subject<K>>,
-    stream: &'a [K],
-    claims: AtomicUsize,
-}
-
-impl<'a, K: Key> Runner<'a, K> {
-    /// Builds the contender's cache and warms it.
-    pub fn new(contender: &Contender<K>, requests: &'a Requests<K>) -> Self {
-        let subject = contender.build(requests.capacity);
-        subject.serve(&requests.warm_up);
-        Self {
-            subject,
-            stream: &requests.stream,
-            claims: AtomicUsize::new(0),
-        }
-    }
-
-    fn next_batch(&self, claimed: &mut &'a [K]) -> &'a [K] {
-        if claimed.is_empty() {
-            let claim = self.claims.fetch_add(1, Relaxed) % (self.stream.len() / CLAIM);
-            *claimed = &self.stream[claim * CLAIM..][..CLAIM];
-        }
-        let (batch, rest) = claimed.split_at(BATCH);
-        *claimed = rest;
-        batch
-    }
-
-    /// Serves requests for `duration`. Returns the run and its miss ratio.
-    pub fn throughput(&self, threads: usize, duration: Duration) -> Result<(Run, f64)> {
-        let mut states = vec![(&[][..], 0); threads];
-        let run = run_for(&mut states, duration, |(claimed, misses)| {
-            *misses += self.subject.serve(self.next_batch(claimed));
-            BATCH as u64
-        })?;
-        let misses: u64 = states.iter().map(|(_, misses)| misses).sum();
-        Ok((run, misses as f64 / run.total_ops as f64))
-    }
-
-    /// Serves requests for `duration`, and times each one.
-    pub fn latency(&self, threads: usize, duration: Duration) -> Result<Latency> {
-        let mut states = vec![(&[][..], Latency::new()); threads];
-        run_for(&mut states, duration, |(claimed, latency)| {
-            for request in self.next_batch(claimed).chunks(1) {
-                latency.time(|| self.subject.serve(request));
-            }
-            BATCH as u64
-        })?;
-        Ok(states.iter().map(|(_, latency)| latency).sum())
-    }
-}
-
-impl<K> fmt::Debug for Runner<'_, K> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Runner").finish_non_exhaustive()
-    }
+/// One measurement of one cache.
+struct Round {
+    mops: f64,
+    miss_ratio: f64,
+    cores_busy: f64,
 }
 
 /// Races the contenders that `options` selects, with every cache and thread count of a workload
@@ -121,6 +35,7 @@ pub fn compare<K: Key>(
         Column::text("cache"),
         Column::mops(),
         Column::percent("spread", 0),
+        Column::float("cores_busy", 1),
         Column::percent("miss_ratio", 1).heading("misses"),
         Column::float("ratio", 2).heading(format!("{} / this", contenders[0].name)),
         if two_threads.is_some() && threads.len() > 1 {
@@ -138,9 +53,17 @@ pub fn compare<K: Key>(
             .collect();
         let caches = runners.len();
         let rounds = interleave(threads.len() * caches, timing.rounds, |at| {
-            runners[at % caches].throughput(threads[at / caches], timing.seconds)
+            let (cpu, wall) = (ProcessTime::now(), Instant::now());
+            let (run, miss_ratio) =
+                runners[at % caches].throughput(threads[at / caches], timing.seconds)?;
+            let cores_busy = cpu.elapsed().div_duration_f64(wall.elapsed());
+            Ok(Round {
+                mops: run.mops(),
+                miss_ratio,
+                cores_busy,
+            })
         })?;
-        let speed = |at: usize| Summary::of(rounds[at].iter().map(|(run, _)| run.mops()));
+        let speed = |at: usize| Summary::of(rounds[at].iter().map(|round| round.mops));
         for (at, results) in rounds.iter().enumerate() {
             let (cache, mops) = (at % caches, speed(at).median);
             table.push(row![
@@ -149,13 +72,15 @@ pub fn compare<K: Key>(
                 contenders[cache].name,
                 mops,
                 speed(at).spread(),
-                Summary::of(results.iter().map(|&(_, misses)| misses)).median,
+                Summary::of(results.iter().map(|round| round.cores_busy)).median,
+                Summary::of(results.iter().map(|round| round.miss_ratio)).median,
                 (cache > 0).then(|| speed(at - cache).median / mops),
                 two_threads.map(|two| mops / speed(two * caches + cache).median),
             ]);
         }
     }
     table.note(timing.method());
+    table.note("Cores are idle when threads sleep on a lock, or when another program takes them.");
     table.chart(
         Chart::bars(title, "workload", &["mops"])
             .by("cache")
@@ -166,6 +91,8 @@ pub fn compare<K: Key>(
 
 #[cfg(all(test, feature = "caches"))]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
     use crate::rivals;
 
