@@ -17,7 +17,7 @@ const KEY: u64 = 9;
 /// Runs `setup`, then the `threads` side by side, then `after`.
 fn race(setup: fn(&Tiny), threads: &[fn(&Tiny)], after: fn(&Tiny)) {
     let threads = threads.to_vec();
-    let preemptions = if threads.len() > 2 { 2 } else { 3 };
+    let preemptions = if threads.len() > 2 { 3 } else { 5 };
     Model::new().preemptions(preemptions).check(move || {
         let tiny = Arc::new(Tiny::new());
         setup(&tiny);

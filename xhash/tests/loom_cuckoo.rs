@@ -14,7 +14,7 @@ fn against_displacement<R: 'static>(
     race: fn(&Tiny) -> R,
     check: fn(R, Inserted<u64, u64>, &[u64]),
 ) {
-    Model::new().preemptions(3).check(move || {
+    Model::new().preemptions(5).check(move || {
         let table = Arc::new(about_to_displace());
         let shared = table.clone();
         let inserter = thread::spawn(move || shared.insert(NEW, NEW));
