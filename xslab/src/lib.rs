@@ -1,0 +1,29 @@
+#![doc = include_str!("../README.md")]
+// Examples run outside a model, where a checker's primitives would panic.
+#![cfg(not(all(doctest, any(loom, shuttle))))]
+// The cache itself is safe code. Only the modules that make system calls lift this.
+#![deny(unsafe_code)]
+
+mod buffer;
+mod builder;
+mod cache;
+mod chunk;
+mod classes;
+mod device;
+mod error;
+mod index;
+mod item;
+mod stats;
+mod sys;
+#[doc(hidden)]
+pub mod testing;
+mod tier;
+
+pub use builder::{Builder, Drain, Eviction};
+pub use cache::SlabCache;
+pub use error::Error;
+pub use item::{Item, Outcome, Put};
+pub use stats::{ClassStats, Stats};
+
+/// The longest key, in bytes.
+pub const MAX_KEY_LEN: usize = 250;
