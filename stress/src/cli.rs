@@ -36,7 +36,9 @@ macro_rules! commands {
     };
 }
 
-commands! {}
+commands! {
+    Sim => sim,
+}
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {

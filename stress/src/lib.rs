@@ -16,5 +16,7 @@ pub mod trace;
 
 #[cfg(feature = "cli")]
 pub mod cli;
+#[cfg(feature = "cli")]
+mod sim;
 
 pub use error::{Context, Error, Result};
