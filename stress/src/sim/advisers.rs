@@ -12,7 +12,9 @@ use crate::{Error, Result};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Filter {
-    SecondHit { window: usize },
+    SecondHit {
+        window: usize,
+    },
     Probability(f64),
     /// Admits objects that are smaller than this.
     Below(u64),
@@ -20,12 +22,14 @@ pub(super) enum Filter {
 
 impl Filter {
     pub fn parse(args: &Args, by_bytes: bool) -> Result<Option<Self>> {
-        let Some(name) = &args.admission else { return Ok(None) };
+        let Some(name) = &args.admission else {
+            return Ok(None);
+        };
         let mut settings = Settings::parse("--admission-params", args.admission_params.as_deref())?;
         let filter = match plain(name).as_str() {
-            "bloomfilter" | "bloom" | "secondhit" => {
-                Self::SecondHit { window: settings.take("window")?.unwrap_or(1 << 20) }
-            }
+            "bloomfilter" | "bloom" | "secondhit" => Self::SecondHit {
+                window: settings.take("window")?.unwrap_or(1 << 20),
+            },
             "prob" | "probability" => Self::Probability(settings.take("prob")?.unwrap_or(0.5)),
             "size" => {
                 let limit = settings.take_size("size")?;
@@ -66,7 +70,9 @@ pub(super) struct Prefetch {
 
 impl Prefetch {
     pub fn parse(args: &Args, by_bytes: bool) -> Result<Option<Self>> {
-        let Some(name) = &args.prefetch else { return Ok(None) };
+        let Some(name) = &args.prefetch else {
+            return Ok(None);
+        };
         if !["obl", "sequential"].contains(&plain(name).as_str()) {
             return Err(Error::Usage(format!(
                 "there is no prefetcher {name:?} here; the only one is OBL"
@@ -78,12 +84,21 @@ impl Prefetch {
         if block_size.is_some() && !by_bytes {
             warn("--prefetch-params block-size has no effect: every size is 1");
         }
-        let block_size = if by_bytes { block_size.unwrap_or(512) } else { 1 };
+        let block_size = if by_bytes {
+            block_size.unwrap_or(512)
+        } else {
+            1
+        };
         settings.finish().map(|()| Some(Self { block_size, run }))
     }
 
     pub fn build(self) -> Sequential<Key> {
-        let successor = |key: &Key| Some(Key { id: key.id.checked_add(1)?, ..*key });
+        let successor = |key: &Key| {
+            Some(Key {
+                id: key.id.checked_add(1)?,
+                ..*key
+            })
+        };
         Sequential::by(successor).after(self.run)
     }
 }

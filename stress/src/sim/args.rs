@@ -95,17 +95,37 @@ impl Args {
     /// A sentence for each option that was given and will do nothing.
     pub(super) fn without_effect(&self) -> impl Iterator<Item = String> {
         [
-            (self.output.is_some(), "--output", "redirect --csv or --json, or use --report"),
-            (self.report_interval.is_some(), "--report-interval", "a terminal shows progress"),
+            (
+                self.output.is_some(),
+                "--output",
+                "redirect --csv or --json, or use --report",
+            ),
+            (
+                self.report_interval.is_some(),
+                "--report-interval",
+                "a terminal shows progress",
+            ),
             (
                 self.consider_obj_metadata.is_some(),
                 "--consider-obj-metadata",
                 "an object weighs its size alone",
             ),
-            (self.use_ttl.is_some(), "--use-ttl", "nothing expires in a replay"),
+            (
+                self.use_ttl.is_some(),
+                "--use-ttl",
+                "nothing expires in a replay",
+            ),
             (self.verbose.is_some(), "--verbose", "there is no log"),
-            (self.print_head_req.is_some(), "--print-head-req", "requests are not printed"),
-            (self.shared_keys && self.num_thread == 1, "--shared-keys", "there is one thread"),
+            (
+                self.print_head_req.is_some(),
+                "--print-head-req",
+                "requests are not printed",
+            ),
+            (
+                self.shared_keys && self.num_thread == 1,
+                "--shared-keys",
+                "there is one thread",
+            ),
             (
                 self.admission_params.is_some() && self.admission.is_none(),
                 "--admission-params",
@@ -131,6 +151,10 @@ fn threads(text: &str) -> Result<usize, String> {
 }
 
 fn share(text: &str) -> Result<f64, &'static str> {
-    let share = text.trim().parse().ok().filter(|&share| share > 0.0 && share <= 1.0);
+    let share = text
+        .trim()
+        .parse()
+        .ok()
+        .filter(|&share| share > 0.0 && share <= 1.0);
     share.ok_or("expected a number above 0 and at most 1")
 }

@@ -33,7 +33,10 @@ impl Future {
             if let Some(before) = self.latest.insert(access.id, now) {
                 self.steps[before].next = now;
             }
-            self.steps.push(Step { size: access.size, next: usize::MAX - now });
+            self.steps.push(Step {
+                size: access.size,
+                next: usize::MAX - now,
+            });
         }
         if !chunk.counted {
             self.warm_up = self.steps.len();
@@ -47,7 +50,10 @@ impl Future {
         let mut room = capacity;
         let mut tally = Tally::default();
         for (now, step) in self.steps.iter().enumerate() {
-            let hit = resident.first_entry().filter(|first| *first.key() == now).map(|e| e.remove());
+            let hit = resident
+                .first_entry()
+                .filter(|first| *first.key() == now)
+                .map(|e| e.remove());
             if let Some(size) = hit {
                 resident.insert(step.next, size);
             } else if step.size <= capacity {
@@ -95,11 +101,22 @@ mod tests {
         for seed in 0..60 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let (largest, capacity) = (if seed % 2 == 0 { 1 } else { 12 }, rng.u64(1..30));
-            let mut access = |_| Access { id: rng.u64(..40), size: rng.u64(1..=largest) };
+            let mut access = |_| Access {
+                id: rng.u64(..40),
+                size: rng.u64(1..=largest),
+            };
             let trace: Vec<_> = (0..300).map(&mut access).collect();
             let mut future = Future::default();
-            trace.chunks(7).for_each(|accesses| future.extend(Chunk { accesses, counted: true }));
-            assert_eq!(future.replay(capacity).missed_bytes, missed_bytes(&trace, capacity));
+            trace.chunks(7).for_each(|accesses| {
+                future.extend(Chunk {
+                    accesses,
+                    counted: true,
+                })
+            });
+            assert_eq!(
+                future.replay(capacity).missed_bytes,
+                missed_bytes(&trace, capacity)
+            );
         }
     }
 }

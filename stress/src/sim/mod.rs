@@ -37,7 +37,10 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
     let mut source = Source::open(&args)?;
     let setup = Setup {
         by_bytes: source.by_bytes,
-        crew: Crew { threads: args.num_thread, shared_keys: args.shared_keys },
+        crew: Crew {
+            threads: args.num_thread,
+            shared_keys: args.shared_keys,
+        },
         tuning,
         filter: Filter::parse(&args, source.by_bytes)?,
         prefetch: Prefetch::parse(&args, source.by_bytes)?,
@@ -73,23 +76,55 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
 }
 
 /// The misses of `ids` on one thread under the named policy, in a cache of `capacity` objects.
+#[allow(dead_code, reason = "for the tour")]
 pub(crate) fn misses(ids: &[u64], policy: &str, capacity: u64) -> Result<u64> {
-    let crew = Crew { threads: 1, shared_keys: false };
-    let setup = Setup { by_bytes: false, crew, tuning: Tuning::default(), filter: None, prefetch: None };
+    let crew = Crew {
+        threads: 1,
+        shared_keys: false,
+    };
+    let setup = Setup {
+        by_bytes: false,
+        crew,
+        tuning: Tuning::default(),
+        filter: None,
+        prefetch: None,
+    };
     let accesses: Vec<_> = ids.iter().map(|&id| Access { id, size: 1 }).collect();
     let mut trial = Trial::default();
-    trial.add(policy.parse().map_err(Error::Usage)?, capacity, &setup, None)?;
-    trial.replay(crew, Chunk { accesses: &accesses, counted: true })?;
+    trial.add(
+        policy.parse().map_err(Error::Usage)?,
+        capacity,
+        &setup,
+        None,
+    )?;
+    trial.replay(
+        crew,
+        Chunk {
+            accesses: &accesses,
+            counted: true,
+        },
+    )?;
     trial.finish();
     Ok(trial.pairs[0].outcome.tally.misses)
 }
 
 /// Works out the capacities, with a survey of the trace if they or the caches need one.
-fn size_up(args: &Args, setup: &Setup, source: &mut Source<'_>) -> Result<(Vec<u64>, Option<Survey>)> {
+fn size_up(
+    args: &Args,
+    setup: &Setup,
+    source: &mut Source<'_>,
+) -> Result<(Vec<u64>, Option<Survey>)> {
     let exact = args.sizes.exact();
-    let preallocates = args.policies.0.iter().any(|policy| matches!(policy, Policy::Exact(_)));
+    let preallocates = args
+        .policies
+        .0
+        .iter()
+        .any(|policy| matches!(policy, Policy::Exact(_)));
     if let Some(capacities) = &exact
-        && !(preallocates && capacities.iter().any(|&capacity| setup.needs_survey(capacity)))
+        && !(preallocates
+            && capacities
+                .iter()
+                .any(|&capacity| setup.needs_survey(capacity)))
     {
         return Ok((capacities.clone(), None));
     }
@@ -101,7 +136,10 @@ fn size_up(args: &Args, setup: &Setup, source: &mut Source<'_>) -> Result<(Vec<u
         Ok(())
     })?;
     survey.finish();
-    let capacities = args.sizes.resolve(survey.working_set, setup.by_bytes).map_err(Error::Usage)?;
+    let capacities = args
+        .sizes
+        .resolve(survey.working_set, setup.by_bytes)
+        .map_err(Error::Usage)?;
     Ok((capacities, Some(survey)))
 }
 
@@ -123,18 +161,29 @@ struct Trial {
 }
 
 impl Trial {
-    fn add(&mut self, policy: Policy, capacity: u64, setup: &Setup, survey: Option<&Survey>) -> Result<()> {
+    fn add(
+        &mut self,
+        policy: Policy,
+        capacity: u64,
+        setup: &Setup,
+        survey: Option<&Survey>,
+    ) -> Result<()> {
         let cache = match policy {
-            Policy::Default => Some(setup.default(capacity)),
             Policy::Exact(exact) => Some(setup.exact(exact, capacity, survey)),
             Policy::Belady => {
                 self.future.get_or_insert_default();
                 None
             }
         };
-        let refused = |cause| Error::Usage(format!("{policy} with a capacity of {capacity}: {cause}"));
+        let refused =
+            |cause| Error::Usage(format!("{policy} with a capacity of {capacity}: {cause}"));
         let cache = cache.transpose().map_err(refused)?;
-        self.pairs.push(Pair { policy, capacity, cache, outcome: Outcome::default() });
+        self.pairs.push(Pair {
+            policy,
+            capacity,
+            cache,
+            outcome: Outcome::default(),
+        });
         Ok(())
     }
 
@@ -162,8 +211,14 @@ impl Trial {
 
     /// Replays Belady, now that the future is known.
     fn finish(&mut self) {
-        let Some(future) = self.future.take() else { return };
-        for pair in self.pairs.iter_mut().filter(|pair| pair.policy == Policy::Belady) {
+        let Some(future) = self.future.take() else {
+            return;
+        };
+        for pair in self
+            .pairs
+            .iter_mut()
+            .filter(|pair| pair.policy == Policy::Belady)
+        {
             pair.outcome = Outcome::timed(|| future.replay(pair.capacity));
         }
     }

@@ -12,8 +12,6 @@ use crate::{Error, Result};
 /// What a trace is replayed through.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Policy {
-    /// `xcache::Cache`.
-    Default,
     /// `xcache::RefCache` under an exact policy.
     Exact(Exact),
     /// The offline bound.
@@ -34,8 +32,7 @@ pub(crate) enum Exact {
 }
 
 /// The names are cachesim's.
-const POLICIES: [(Policy, &str); 11] = [
-    (Policy::Default, "default"),
+const POLICIES: [(Policy, &str); 10] = [
     (Policy::Exact(Exact::Fifo), "FIFO"),
     (Policy::Exact(Exact::Lru), "LRU"),
     (Policy::Exact(Exact::Clock), "Clock"),
@@ -84,7 +81,10 @@ impl FromStr for Policies {
         if plain(list) == "all" {
             return Ok(Self(POLICIES.map(|(policy, _)| policy).to_vec()));
         }
-        list.split(',').map(str::parse).collect::<Result<_, _>>().map(Self)
+        list.split(',')
+            .map(str::parse)
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 }
 
@@ -93,7 +93,7 @@ impl FromStr for Policies {
 pub(super) struct Tuning {
     small_ratio: Option<f64>,
     ghost_ratio: Option<f64>,
-    promote_after: Option<u8>,
+    promote_after: Option<u32>,
     in_ratio: Option<f64>,
     out_ratio: Option<f64>,
     queues: Option<usize>,
@@ -105,7 +105,10 @@ impl Tuning {
     /// Parses `list`, and warns of keys that belong to none of `policies`.
     pub fn parse(list: Option<&str>, policies: &[Policy]) -> Result<Self> {
         let mut settings = Settings::parse("-e", list)?;
-        let mut keys = Keys { settings: &mut settings, policies };
+        let mut keys = Keys {
+            settings: &mut settings,
+            policies,
+        };
         let tuning = Self {
             small_ratio: keys.of(Exact::S3Fifo, "small-size-ratio")?,
             ghost_ratio: keys.of(Exact::S3Fifo, "ghost-size-ratio")?,
@@ -116,8 +119,13 @@ impl Tuning {
             lifetime: keys.of(Exact::Mq, "lifetime")?,
             mq_ghost_ratio: keys.of(Exact::Mq, "Qout-size-ratio")?,
         };
-        if keys.of(Exact::Clock, "n-bit-counter")?.is_some_and(|bits: u32| bits != 1) {
-            return Err(Error::Usage("-e n-bit-counter: Clock has one bit an entry here".into()));
+        if keys
+            .of(Exact::Clock, "n-bit-counter")?
+            .is_some_and(|bits: u32| bits != 1)
+        {
+            return Err(Error::Usage(
+                "-e n-bit-counter: Clock has one bit an entry here".into(),
+            ));
         }
         settings.finish().map(|()| tuning)
     }
@@ -161,7 +169,9 @@ impl Keys<'_, '_> {
     fn of<T: FromStr>(&mut self, owner: Exact, key: &'static str) -> Result<Option<T>> {
         let (value, owner) = (self.settings.take(key)?, Policy::Exact(owner));
         if value.is_some() && !self.policies.contains(&owner) {
-            warn(format_args!("-e {key} has no effect: it is a setting of {owner}"));
+            warn(format_args!(
+                "-e {key} has no effect: it is a setting of {owner}"
+            ));
         }
         Ok(value)
     }

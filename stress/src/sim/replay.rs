@@ -52,7 +52,11 @@ impl Outcome {
     pub fn timed(replay: impl FnOnce() -> Tally) -> Self {
         let start = Instant::now();
         let tally = replay();
-        let run = Run { total_ops: tally.requests, ops: tally.requests, elapsed: start.elapsed() };
+        let run = Run {
+            total_ops: tally.requests,
+            ops: tally.requests,
+            elapsed: start.elapsed(),
+        };
         Self { tally, run }
     }
 }
@@ -68,7 +72,11 @@ pub(super) struct Crew {
 impl Crew {
     /// How many times each request is replayed.
     pub fn copies(self) -> u64 {
-        if self.shared_keys { 1 } else { self.threads as u64 }
+        if self.shared_keys {
+            1
+        } else {
+            self.threads as u64
+        }
     }
 
     /// How many requests to decode at a time. Threads need longer stretches to hide their start.
@@ -83,13 +91,17 @@ impl Crew {
         }
         // Relaxed: the cursor hands out positions and publishes nothing.
         let cursor = CachePadded::new(AtomicUsize::new(0));
-        let mut workers: Vec<_> = (0..self.threads as u32).map(|n| (n, Tally::default())).collect();
+        let mut workers: Vec<_> = (0..self.threads as u32)
+            .map(|n| (n, Tally::default()))
+            .collect();
         let run = run_to_end(&mut workers, |(thread, tally)| {
             let (start, space) = match self.shared_keys {
                 true => (cursor.fetch_add(BATCH, Relaxed), 0),
                 false => (tally.requests as usize, *thread),
             };
-            let batch = accesses.get(start..accesses.len().min(start + BATCH)).unwrap_or_default();
+            let batch = accesses
+                .get(start..accesses.len().min(start + BATCH))
+                .unwrap_or_default();
             *tally += subject.replay(batch, space);
             batch.len() as u64
         })?;

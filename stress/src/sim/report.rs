@@ -13,7 +13,11 @@ pub(super) fn table(trace: &str, setup: &Setup, trial: &Trial) -> Table {
     let columns = [
         Column::text("trace").hidden(),
         Column::text("policy"),
-        if by_bytes { Column::bytes("capacity") } else { Column::int("capacity") },
+        if by_bytes {
+            Column::bytes("capacity")
+        } else {
+            Column::int("capacity")
+        },
         Column::text("unit").hidden(),
         Column::int("threads"),
         Column::int("requests"),
@@ -23,15 +27,28 @@ pub(super) fn table(trace: &str, setup: &Setup, trial: &Trial) -> Table {
         of_bytes(Column::percent("byte_miss_ratio", 2)),
         Column::mops(),
     ];
-    let mut table = Table::new(format!("Replay of {trace}, with capacities in {unit}"), columns);
-    for &Pair { policy, capacity, outcome, .. } in &trial.pairs {
+    let mut table = Table::new(
+        format!("Replay of {trace}, with capacities in {unit}"),
+        columns,
+    );
+    for &Pair {
+        policy,
+        capacity,
+        outcome,
+        ..
+    } in &trial.pairs
+    {
         let tally = outcome.tally;
         table.push(row![
             trace,
             policy.to_string(),
             capacity,
             unit,
-            if policy == Policy::Belady { 1 } else { crew.threads },
+            if policy == Policy::Belady {
+                1
+            } else {
+                crew.threads
+            },
             tally.requests,
             tally.misses,
             tally.missed_bytes,
@@ -44,7 +61,9 @@ pub(super) fn table(trace: &str, setup: &Setup, trial: &Trial) -> Table {
     if crew.threads > 1 {
         table.note(match crew.shared_keys {
             true => "The trace was dealt out among the threads, which share keys.",
-            false => "Each thread replayed the whole trace under ids of its own, in one shared cache.",
+            false => {
+                "Each thread replayed the whole trace under ids of its own, in one shared cache."
+            }
         });
     }
     if trial.pairs.iter().any(|pair| pair.policy == Policy::Belady) {
@@ -54,10 +73,15 @@ pub(super) fn table(trace: &str, setup: &Setup, trial: &Trial) -> Table {
         });
     }
 
-    let one_size = trial.pairs.iter().all(|pair| pair.capacity == trial.pairs[0].capacity);
+    let one_size = trial
+        .pairs
+        .iter()
+        .all(|pair| pair.capacity == trial.pairs[0].capacity);
     let chart = |what: &str, figure| match one_size {
         true => Chart::bars(format!("{what} by policy"), "policy", &[figure]),
-        false => Chart::lines(format!("{what} by cache size"), "capacity", &[figure]).by("policy").bound("Belady"),
+        false => Chart::lines(format!("{what} by cache size"), "capacity", &[figure])
+            .by("policy")
+            .bound("Belady"),
     };
     table.chart(chart("Miss ratio", "miss_ratio"));
     if by_bytes {

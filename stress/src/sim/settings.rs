@@ -19,21 +19,33 @@ pub(super) struct Settings<'a> {
 
 impl<'a> Settings<'a> {
     pub fn parse(option: &'static str, list: Option<&'a str>) -> Result<Self> {
-        let pairs = list.unwrap_or("").split([',', ';']).filter(|pair| !pair.trim().is_empty());
+        let pairs = list
+            .unwrap_or("")
+            .split([',', ';'])
+            .filter(|pair| !pair.trim().is_empty());
         let pairs = pairs.map(|pair| {
             let (key, value) = pair
                 .split_once('=')
                 .ok_or_else(|| Error::Usage(format!("{option} {pair:?}: expected key=value")))?;
             Ok((key.trim(), value.trim()))
         });
-        Ok(Self { option, pairs: pairs.collect::<Result<_>>()?, known: Vec::new() })
+        Ok(Self {
+            option,
+            pairs: pairs.collect::<Result<_>>()?,
+            known: Vec::new(),
+        })
     }
 
     /// Removes `key`, and gives its last value.
     pub fn take<T: FromStr>(&mut self, key: &'static str) -> Result<Option<T>> {
         self.known.push(key);
-        let found = self.pairs.extract_if(.., |(name, _)| plain(name) == plain(key)).last();
-        found.map(|(_, value)| value.parse().map_err(|_| self.invalid(key, value))).transpose()
+        let found = self
+            .pairs
+            .extract_if(.., |(name, _)| plain(name) == plain(key))
+            .last();
+        found
+            .map(|(_, value)| value.parse().map_err(|_| self.invalid(key, value)))
+            .transpose()
     }
 
     /// Like [`take`](Self::take), for a number that may have a unit.
@@ -42,11 +54,17 @@ impl<'a> Settings<'a> {
             Ok(Size::Exact(size)) => Ok(size),
             _ => Err(text),
         };
-        self.take(key)?.map(size).transpose().map_err(|text| self.invalid(key, &text))
+        self.take(key)?
+            .map(size)
+            .transpose()
+            .map_err(|text| self.invalid(key, &text))
     }
 
     fn invalid(&self, key: &str, value: &str) -> Error {
-        Error::Usage(format!("{} {key}: {value:?} is not a valid number for it", self.option))
+        Error::Usage(format!(
+            "{} {key}: {value:?} is not a valid number for it",
+            self.option
+        ))
     }
 
     /// Refuses any key that was not taken.

@@ -21,12 +21,17 @@ impl Decimal {
     fn parse(text: &str) -> Option<Self> {
         let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
         let digits = [whole, fraction].concat().parse().ok()?;
-        (fraction.len() < 20).then_some(Self { digits, places: fraction.len() as u32 })
+        (fraction.len() < 20).then_some(Self {
+            digits,
+            places: fraction.len() as u32,
+        })
     }
 
     /// The product, rounded down.
     fn times(self, factor: u128) -> Option<u64> {
-        (factor.checked_mul(self.digits.into())? / 10_u128.pow(self.places)).try_into().ok()
+        (factor.checked_mul(self.digits.into())? / 10_u128.pow(self.places))
+            .try_into()
+            .ok()
     }
 }
 
@@ -76,10 +81,16 @@ impl FromStr for Sizes {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if ["auto", "0", "-1"].iter().any(|auto| auto.eq_ignore_ascii_case(text.trim())) {
+        if ["auto", "0", "-1"]
+            .iter()
+            .any(|auto| auto.eq_ignore_ascii_case(text.trim()))
+        {
             return Ok(Self::Auto);
         }
-        text.split(',').map(|size| size.trim().parse()).collect::<Result<_, _>>().map(Self::List)
+        text.split(',')
+            .map(|size| size.trim().parse())
+            .collect::<Result<_, _>>()
+            .map(Self::List)
     }
 }
 
@@ -98,7 +109,10 @@ impl Sizes {
     pub fn resolve(&self, set: WorkingSet, by_bytes: bool) -> Result<Vec<u64>, String> {
         let unit = if by_bytes { "bytes" } else { "objects" };
         let of_set = |share: Decimal| match share.times(set.weight) {
-            Some(0) => Err(format!("a share of the working set, {} {unit}, comes to 0", set.weight)),
+            Some(0) => Err(format!(
+                "a share of the working set, {} {unit}, comes to 0",
+                set.weight
+            )),
             Some(size) => Ok(size),
             None => Err("a share of the working set does not fit in 64 bits".to_owned()),
         };
@@ -113,10 +127,14 @@ impl Sizes {
             Self::Auto => {
                 let fewest = if by_bytes { 100 } else { 5 };
                 let shares = AUTO.map(|digits| Decimal { digits, places: 3 }).into_iter();
-                let kept: Vec<_> =
-                    shares.filter(|share| share.times(set.ids.into()) >= Some(fewest)).collect();
+                let kept: Vec<_> = shares
+                    .filter(|share| share.times(set.ids.into()) >= Some(fewest))
+                    .collect();
                 if kept.is_empty() {
-                    return Err(format!("{} distinct ids are too few for auto; give a size", set.ids));
+                    return Err(format!(
+                        "{} distinct ids are too few for auto; give a size",
+                        set.ids
+                    ));
                 }
                 kept.into_iter().map(of_set).collect()
             }
@@ -129,18 +147,40 @@ mod tests {
     use super::*;
 
     fn capacities(text: &str, ids: u64) -> Result<Vec<u64>, String> {
-        text.parse::<Sizes>()?.resolve(WorkingSet { ids, weight: ids.into() }, false)
+        text.parse::<Sizes>()?.resolve(
+            WorkingSet {
+                ids,
+                weight: ids.into(),
+            },
+            false,
+        )
     }
 
     #[test]
     fn a_unit_is_never_ignored_and_never_makes_a_share() {
         let found = capacities("4096, 010,10kb,10K,10KiB,64 MB,1.5gb,2t,7b", 100).unwrap();
-        assert_eq!(found, [4096, 10, 10_240, 10_240, 10_240, 64 << 20, 3 << 29, 2 << 40, 7]);
+        assert_eq!(
+            found,
+            [
+                4096,
+                10,
+                10_240,
+                10_240,
+                10_240,
+                64 << 20,
+                3 << 29,
+                2 << 40,
+                7
+            ]
+        );
     }
 
     #[test]
     fn shares_are_exact_and_rounded_down() {
-        assert_eq!(capacities("0.29,.015,1.0,2.5%", 100).unwrap(), [29, 1, 100, 2]);
+        assert_eq!(
+            capacities("0.29,.015,1.0,2.5%", 100).unwrap(),
+            [29, 1, 100, 2]
+        );
         for auto in ["auto", "0", "-1"] {
             assert_eq!(capacities(auto, 500).unwrap(), [5, 15, 50, 100, 200, 400]);
         }
@@ -148,7 +188,9 @@ mod tests {
 
     #[test]
     fn nonsense_is_refused() {
-        for bad in ["", ".", "1,000", "1,", "-5", "1e3", "10xb", "1.2.3", "0.001", "99999pb", "auto"] {
+        for bad in [
+            "", ".", "1,000", "1,", "-5", "1e3", "10xb", "1.2.3", "0.001", "99999pb", "auto",
+        ] {
             assert!(capacities(bad, 3).is_err(), "{bad}");
         }
     }

@@ -84,7 +84,9 @@ impl<'a> Source<'a> {
                 // Sizes are far below 2^63.
                 let flagged = size << 1 | u64::from(chunk.counted);
                 let record = u128::from(id) << 64 | u128::from(flagged);
-                spool.write_all(&record.to_ne_bytes()).context(SPOOL_FAILED)?;
+                spool
+                    .write_all(&record.to_ne_bytes())
+                    .context(SPOOL_FAILED)?;
             }
             sink(chunk)
         })?;
@@ -107,7 +109,10 @@ impl<'a> Source<'a> {
             _ => "every request lies within --warmup-sec; shorten it, or check -t time-unit",
         };
         self.show_notes();
-        Err(Error::other(format!("{}: {cause}", self.name.escape_debug())))
+        Err(Error::other(format!(
+            "{}: {cause}",
+            self.name.escape_debug()
+        )))
     }
 
     /// Tells the user what the reader has noted since the last call.
@@ -120,7 +125,10 @@ impl<'a> Source<'a> {
 
     fn selected(&mut self) -> impl Iterator<Item = Item> {
         let (args, by_bytes, warm_up) = (self.args, self.by_bytes, self.warm_up);
-        let limit = args.num_req.and_then(|n| usize::try_from(n).ok()).filter(|&n| n > 0);
+        let limit = args
+            .num_req
+            .and_then(|n| usize::try_from(n).ok())
+            .filter(|&n| n > 0);
         // The cast saturates, so a ratio of 1 keeps every id.
         let highest = (args.sample_ratio * 2_f64.powi(64)) as u64;
         let sampled = move |id: u64| highest == u64::MAX || xxh3_64(&id.to_le_bytes()) <= highest;
@@ -130,10 +138,18 @@ impl<'a> Source<'a> {
             .take(limit.unwrap_or(usize::MAX))
             .map(move |request| {
                 let request = request.map_err(Error::other)?;
-                let elapsed = request.time.saturating_sub(*start.get_or_insert(request.time));
+                let elapsed = request
+                    .time
+                    .saturating_sub(*start.get_or_insert(request.time));
                 counted |= warm_up.is_none_or(|seconds| elapsed > seconds);
                 let size = if by_bytes { request.size } else { 1 };
-                Ok((Access { id: request.id, size }, counted))
+                Ok((
+                    Access {
+                        id: request.id,
+                        size,
+                    },
+                    counted,
+                ))
             })
     }
 }
@@ -148,7 +164,10 @@ fn open(args: &Args) -> Result<(Reader, bool)> {
         if io::stdin().is_terminal() {
             warn("reading the trace from the terminal");
         }
-        (Reader::new("standard input", io::stdin(), args.format, &params), false)
+        (
+            Reader::new("standard input", io::stdin(), args.format, &params),
+            false,
+        )
     } else {
         let name = args.trace.to_string_lossy();
         let context = || format!("cannot open {name}");
@@ -173,7 +192,13 @@ fn spooled(spool: File) -> impl Iterator<Item = Item> {
             read => Some(read.context(SPOOL_FAILED).map(|()| {
                 let record = u128::from_ne_bytes(record);
                 let (id, flagged) = ((record >> 64) as u64, record as u64);
-                (Access { id, size: flagged >> 1 }, flagged & 1 == 1)
+                (
+                    Access {
+                        id,
+                        size: flagged >> 1,
+                    },
+                    flagged & 1 == 1,
+                )
             })),
         }
     })
@@ -190,7 +215,10 @@ fn in_chunks(
     for item in items {
         let (access, counts) = item?;
         if accesses.len() == len || (counts != counted && !accesses.is_empty()) {
-            sink(Chunk { accesses: &accesses, counted })?;
+            sink(Chunk {
+                accesses: &accesses,
+                counted,
+            })?;
             accesses.clear();
         }
         accesses.push(access);
@@ -198,7 +226,10 @@ fn in_chunks(
         totals = (totals.0 + 1, totals.1 + u64::from(counts));
     }
     if counted {
-        sink(Chunk { accesses: &accesses, counted })?;
+        sink(Chunk {
+            accesses: &accesses,
+            counted,
+        })?;
     }
     Ok(totals)
 }

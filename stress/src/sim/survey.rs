@@ -32,7 +32,8 @@ impl Distinct {
         if hash.trailing_zeros() >= self.zeros && self.hashes.insert(hash) {
             while self.hashes.len() > Self::KEPT {
                 self.zeros += 1;
-                self.hashes.retain(|hash| hash.trailing_zeros() >= self.zeros);
+                self.hashes
+                    .retain(|hash| hash.trailing_zeros() >= self.zeros);
             }
         }
     }
@@ -76,7 +77,10 @@ impl Survey {
                 self.working_set.weight += u128::from(size);
             }
             let class = self.classes[(u64::BITS - size.leading_zeros()) as usize]
-                .get_or_insert_with(|| Class { smallest: size, ids: Distinct::default() });
+                .get_or_insert_with(|| Class {
+                    smallest: size,
+                    ids: Distinct::default(),
+                });
             class.smallest = class.smallest.min(size);
             class.ids.add(id);
         }
@@ -95,7 +99,9 @@ impl Survey {
         let mut groups: Vec<_> = classes
             .map(|class| (class.smallest, class.ids.at_most().saturating_mul(copies)))
             .collect();
-        let all = groups.iter().fold(0_u64, |all, &(_, ids)| all.saturating_add(ids));
+        let all = groups
+            .iter()
+            .fold(0_u64, |all, &(_, ids)| all.saturating_add(ids));
         groups.extend(block_size.map(|size| (size, all)));
         groups.sort_unstable();
         let (mut room, mut resident) = (capacity, 0_u64);
@@ -116,10 +122,15 @@ mod tests {
     fn the_bound_holds_and_is_near() {
         let mut survey = Survey::new(true);
         let size = |id| if id % 5 == 0 { 10 } else { 1000 };
-        let accesses: Vec<_> = (0..100_000).map(|id| Access { id, size: size(id) }).collect();
+        let accesses: Vec<_> = (0..100_000)
+            .map(|id| Access { id, size: size(id) })
+            .collect();
         survey.add(&accesses);
         survey.add(&accesses[..1000]);
-        assert_eq!((survey.working_set.ids, survey.working_set.weight), (100_000, 80_200_000));
+        assert_eq!(
+            (survey.working_set.ids, survey.working_set.weight),
+            (100_000, 80_200_000)
+        );
         for (capacity, copies, block, most) in [
             (5_000, 1, None, 500),
             (1_200_000, 1, None, 21_000),

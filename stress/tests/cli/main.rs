@@ -21,7 +21,10 @@ impl Ran {
     #[track_caller]
     fn rows(&self) -> Vec<Value> {
         assert_eq!(self.code, Some(0), "{}", self.stderr);
-        self.stdout.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        self.stdout
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
     }
 }
 
