@@ -13,6 +13,11 @@ mod device;
 mod error;
 mod index;
 mod item;
+#[doc(hidden)]
+pub mod protocol;
+#[cfg(all(feature = "server", unix, not(any(loom, shuttle))))]
+#[doc(hidden)]
+pub mod server;
 mod stats;
 mod sys;
 #[doc(hidden)]

@@ -74,7 +74,6 @@ impl Tier {
             }
             let place = home.place.expect("a slab is in memory or on the device");
             drop(home);
-            self.count_disk_read(entry.slab);
             let alignment = self.device.alignment();
             let skip = at % alignment;
             return Lookup::Disk(DiskRead {
@@ -99,6 +98,7 @@ impl Tier {
             version,
             ..
         } = read.entry;
+        self.count_disk_read(slab);
         if self.slab(slab).home.read().generation != version >> CHUNK_BITS {
             bump(&self.counters.unreadable);
             return Ok(Finished::Gone);

@@ -9,7 +9,7 @@ use xsync::atomic::Ordering::Relaxed;
 
 use super::{CHUNK_BITS, Home, Tier};
 use crate::buffer::{Buffer, PAGE};
-use crate::chunk::{Draft, HEADER};
+use crate::chunk::{Draft, HEADER, View};
 use crate::index::{Digest, Entry, NEVER};
 use crate::item::{Condition, Lifetime};
 use crate::{Error, MAX_KEY_LEN, Outcome, Put};
@@ -241,10 +241,7 @@ impl Tier {
         mut edit: impl FnMut(&mut Vec<u8>) -> Result<R, Error>,
     ) -> Result<Option<R>, Error> {
         loop {
-            let copy = self.read(key, None, |item| {
-                (item.value.to_vec(), Self::successor(item))
-            })?;
-            let Some((mut value, put)) = copy else {
+            let Some((mut value, put)) = self.read(key, None, Self::working_copy)? else {
                 return Ok(None);
             };
             let result = edit(&mut value)?;
@@ -254,13 +251,14 @@ impl Tier {
         }
     }
 
-    /// The options that replace exactly `item`, and keep its flags and expiry.
-    pub(crate) fn successor(item: crate::chunk::View<'_>) -> Put {
-        Put {
+    /// The value of `item`, and the options that replace exactly it and keep its flags and expiry.
+    pub(crate) fn working_copy(item: View<'_>) -> (Vec<u8>, Put) {
+        let put = Put {
             flags: item.flags,
             lifetime: Lifetime::Inherit,
             condition: Condition::Version(item.version),
-        }
+        };
+        (item.value.to_vec(), put)
     }
 
     /// Removes the item that a write with `condition` would replace.

@@ -1,0 +1,218 @@
+//! The memcached-protocol server. No stable API.
+//!
+//! The main thread accepts connections and deals them out to workers. A worker is an event loop
+//! that never waits for the device: it reads items through io_uring, or else on reader threads,
+//! and passes a command that would have to wait for anything else to a helper thread.
+
+mod args;
+mod commands;
+mod connection;
+mod log;
+mod process;
+mod replies;
+mod report;
+mod ring;
+mod threads;
+mod worker;
+
+use std::io::{self, ErrorKind, Write};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use clap::Parser;
+use mio::net::TcpListener;
+use mio::{Events, Interest, Poll, Token};
+use xsync::atomic::AtomicU64;
+use xsync::atomic::Ordering::Relaxed;
+use xsync::{Arc, CachePadded};
+
+use self::args::Args;
+use self::log::{Level, Log};
+use self::ring::Ring;
+use self::threads::Threads;
+use self::worker::{Mailbox, Message};
+use crate::{Error, SlabCache};
+
+const HELPER_THREADS: usize = 8;
+const READER_THREADS: usize = 16;
+/// How often faults of the device are logged, and a failed accept is tried again.
+const TICK: Duration = Duration::from_millis(500);
+
+/// What all threads of the server share.
+struct Server {
+    args: Args,
+    address: SocketAddr,
+    cache: SlabCache,
+    log: Log,
+    flush: commands::Flush,
+    /// One set for each worker.
+    counters: Box<[CachePadded<report::Counters>]>,
+    connections: AtomicU64,
+    accepted: AtomicU64,
+    rejected: AtomicU64,
+    helpers: Threads,
+    /// There are none when the workers have io_uring.
+    readers: Option<Threads>,
+}
+
+/// Runs the `xslab` command.
+///
+/// # Safety
+///
+/// The process must have no other thread, as `--daemonize` forks.
+#[allow(unsafe_code)]
+pub unsafe fn main() -> ExitCode {
+    let args = Args::parse();
+    let result = if args.show_sizes {
+        let settings = args.builder().settings().map_err(explain);
+        // A reader that has seen enough is not a failure.
+        settings.map(|settings| _ = io::stdout().write_all(report::sizes(&settings).as_bytes()))
+    } else {
+        // SAFETY: the caller had no other thread, and we have started none.
+        let daemon = args
+            .daemonize
+            .then(|| unsafe { process::daemonize() })
+            .transpose();
+        daemon
+            .map_err(failed("fork"))
+            .and_then(|daemon| serve(args, daemon))
+    };
+    result.map_or_else(
+        |message| {
+            eprintln!("xslab: {message}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn failed(what: &str) -> impl Fn(io::Error) -> String {
+    move |error| format!("cannot {what}: {error}")
+}
+
+/// Words an error of the library in terms of the flags.
+fn explain(error: Error) -> String {
+    match &error {
+        Error::ForeignDevice(_) => format!("{error}; --force overwrites it"),
+        Error::OutOfMemory => "out of memory: lower --max-index-memory".into(),
+        Error::Open { source, .. } if source.kind() == ErrorKind::NotFound => {
+            format!("{error}; --device-size creates a file in a folder that exists")
+        }
+        _ => error.to_string(),
+    }
+}
+
+fn listen(args: &Args) -> io::Result<TcpListener> {
+    let mut addresses: Vec<_> = (args.addr.as_str(), args.port).to_socket_addrs()?.collect();
+    addresses.sort_by_key(SocketAddr::is_ipv6);
+    TcpListener::bind(*addresses.first().ok_or(ErrorKind::AddrNotAvailable)?)
+}
+
+fn serve(args: Args, daemon: Option<process::Daemon>) -> Result<(), String> {
+    process::install_handlers();
+    let log = Log::open(args.output.as_deref(), args.verbosity).map_err(failed("open the log"))?;
+    // The port comes first, so that a server that cannot start leaves the device alone.
+    let listening = format!("listen on {} port {}", args.addr, args.port);
+    let listener = listen(&args).map_err(failed(&listening))?;
+    let address = listener.local_addr().map_err(failed(&listening))?;
+    let cache = args.builder().build().map_err(explain)?;
+
+    let workers = args.threads();
+    if !process::allow_open_files(u64::from(args.max_connections) + 4 * workers as u64 + 16) {
+        let message = "the limit on open files is too low for --max-connections";
+        log.write(Level::Warning, format_args!("{message}"));
+    }
+    if args.hash_power.is_some() {
+        log.write(
+            Level::Notice,
+            format_args!("--hash-power has no effect here"),
+        );
+    }
+    let ring = |_| {
+        (!args.no_io_uring)
+            .then(|| Ring::new(&*cache.tier.device))
+            .flatten()
+    };
+    let mut rings = (0..workers).map(ring).collect::<Option<Vec<_>>>();
+    let readers = rings
+        .is_none()
+        .then(|| Threads::start("xslab-read", READER_THREADS));
+    let spawning = failed("start a thread");
+    let server = Arc::new(Server {
+        address,
+        cache,
+        log,
+        flush: commands::Flush::new(),
+        counters: (0..workers).map(|_| CachePadded::default()).collect(),
+        connections: AtomicU64::new(0),
+        accepted: AtomicU64::new(0),
+        rejected: AtomicU64::new(0),
+        helpers: Threads::start("xslab-help", HELPER_THREADS).map_err(&spawning)?,
+        readers: readers.transpose().map_err(&spawning)?,
+        args,
+    });
+    let start = |number| worker::start(&server, number, rings.as_mut().and_then(Vec::pop));
+    let mailboxes = (0..workers)
+        .map(start)
+        .collect::<io::Result<Vec<_>>>()
+        .map_err(&spawning)?;
+
+    server
+        .log
+        .write(Level::Notice, format_args!("{}", report::summary(&server)));
+    server
+        .log
+        .write(Level::Notice, format_args!("listening on {address}"));
+    daemon
+        .map_or(Ok(()), process::Daemon::ready)
+        .map_err(failed("go into the background"))?;
+    accept(&server, listener, &mailboxes).map_err(failed("wait for connections"))
+}
+
+fn accept(server: &Server, mut listener: TcpListener, workers: &[Arc<Mailbox>]) -> io::Result<()> {
+    let mut poll = Poll::new()?;
+    poll.registry()
+        .register(&mut listener, Token(0), Interest::READABLE)?;
+    let mut events = Events::with_capacity(1);
+    let (mut checked, mut faults) = (Instant::now(), [0; 3]);
+    loop {
+        match listener.accept() {
+            Ok((mut stream, peer)) => {
+                if server.connections.load(Relaxed) >= server.args.max_connections.into() {
+                    server.rejected.fetch_add(1, Relaxed);
+                    // The connection closes whether or not this arrives.
+                    let _ = stream.write(b"SERVER_ERROR too many open connections\r\n");
+                    continue;
+                }
+                server
+                    .log
+                    .write(Level::Debug, format_args!("connection from {peer}"));
+                server.connections.fetch_add(1, Relaxed);
+                let nth = server.accepted.fetch_add(1, Relaxed) as usize;
+                workers[nth % workers.len()].send(Message::Connection(stream));
+            }
+            Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                if error.kind() != ErrorKind::WouldBlock {
+                    server
+                        .log
+                        .write(Level::Warning, format_args!("cannot accept: {error}"));
+                }
+                worker::wait(&mut poll, &mut events, Some(TICK))?;
+            }
+        }
+        if checked.elapsed() >= TICK {
+            checked = Instant::now();
+            let stats = server.cache.stats();
+            let now = [stats.write_errors, stats.read_errors, stats.checksum_errors];
+            if std::mem::replace(&mut faults, now) != now {
+                let [writes, reads, sums] = now;
+                let counts = format_args!("{writes} writes, {reads} reads and {sums} checksums");
+                server
+                    .log
+                    .write(Level::Error, format_args!("the device has failed {counts}"));
+            }
+        }
+    }
+}
