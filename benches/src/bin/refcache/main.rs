@@ -1,0 +1,14 @@
+//! `RefCache` beside its rivals, and its policies beside one another.
+
+#[cfg(not(any(loom, shuttle)))]
+mod tables;
+#[cfg(not(any(loom, shuttle)))]
+mod work;
+
+#[cfg(not(any(loom, shuttle)))]
+fn main() -> std::process::ExitCode {
+    benches::run(tables::main)
+}
+
+#[cfg(any(loom, shuttle))]
+fn main() {}
