@@ -1,19 +1,14 @@
 //! Telling text from binary, and the binary formats from one another.
 
+use super::Format;
 use super::binary::{self, Layout};
 use super::error::Fault;
 use super::stream::{Stream, is_control};
-use super::{Format, Params};
 
 /// The binary format to read `stream` as, or `None` for text.
 ///
 /// `asked` is trusted unless the content is clearly something else.
-pub(super) fn binary(
-    name: &str,
-    stream: &Stream,
-    asked: Format,
-    params: &Params,
-) -> Result<Option<Format>, Fault> {
+pub(super) fn binary(name: &str, stream: &Stream, asked: Format) -> Result<Option<Format>, Fault> {
     let head = &stream.head()[..stream.head().len().min(4096)];
     let matches = matching_formats(head);
     let controls = head.iter().filter(|&&byte| is_control(byte)).count();
@@ -24,9 +19,9 @@ pub(super) fn binary(
     };
 
     // A binary record can start with the bytes of a byte-order mark.
-    let encoded = stream.encoding().or(params.encoding).is_some() && matches.is_empty();
+    let text = text || (stream.encoding().is_some() && matches.is_empty());
     match (asked, &matches[..]) {
-        _ if (text || encoded) && !asked.is_binary() => Ok(None),
+        _ if text && !asked.is_binary() => Ok(None),
         (Format::Auto, _) => {
             let named = Format::of_path(name).filter(|format| format.is_binary());
             match (named, &matches[..]) {

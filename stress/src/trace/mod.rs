@@ -97,7 +97,7 @@ impl Reader {
     ) -> Result<Self, Fault> {
         let stream = Stream::decompress(input)?;
         let mut notes = Vec::new();
-        let (format, records) = match detect::binary(name, &stream, asked, params)? {
+        let (format, records) = match detect::binary(name, &stream, asked)? {
             Some(format) => (
                 format,
                 Records::Binary(binary::Records::new(stream, format)?),

@@ -134,6 +134,7 @@ fn a_wrong_type_is_refused_and_the_right_one_named() {
             }
         }
         refused("1234567\n".repeat(60), format, "", &["looks like text"]);
+        refused(b"1\0\n\0".repeat(60), format, "", &["looks like text"]);
     }
 }
 

@@ -192,6 +192,7 @@ fn a_doubt_about_the_first_row_is_told() {
     let notes = |table| open(table, "csv", "obj-id-col=1").unwrap().notes().concat();
     assert!(notes("page,hits\na,1\nb,2\n").contains("taken for a header"));
     assert!(notes("page,verb\na,get\nb,get\n").contains("taken for a request"));
+    assert!(notes("a|1\nb|2\n").contains("split by '|'"));
     assert_eq!(notes("key,size\na,1\nb,2\n"), "");
     let list = "pages\n1\n2\n3\n4\n";
     refused(list, "txt", "", &["line 1:", "\"pages\"", "has-header"]);
@@ -224,6 +225,13 @@ fn columns_that_cannot_be_found_are_explained() {
         &["both ',' and ';'"],
     );
     refused(TABLE, "txt", "", &["4 columns", "csv"]);
+    refused("key,op\na,get\n", "txt", "", &["2 columns"]);
+    refused(
+        "\n".repeat(200_000) + TABLE,
+        "csv",
+        BY_NUMBER,
+        &["empty rows"],
+    );
     assert_eq!(
         ids(TABLE, "txt", "obj-id-is-num=false,has-header=no").len(),
         5
@@ -287,6 +295,8 @@ fn an_ambiguous_date_matters_only_if_times_are_wanted() {
         30 * 86_400
     );
     assert_eq!(time("1.5,7", "time-unit=days"), 129_600);
+    let serial = open("45293.25,7", "csv", params).unwrap();
+    assert!(serial.notes()[0].contains("time-unit=days"));
     assert_eq!(time("2500,7", "time-unit=ms"), 2);
     let timeless = Reader::new(
         "file",

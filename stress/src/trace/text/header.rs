@@ -37,7 +37,7 @@ pub(super) fn is_one_of(field: &[u8], names: &[&str]) -> bool {
     names.contains(&plain(field).as_str())
 }
 
-fn has_known_name(row: &Row) -> bool {
+pub(super) fn has_known_name(row: &Row) -> bool {
     row.iter().any(|field| {
         [ID_NAMES, SIZE_NAMES, TIME_NAMES]
             .iter()

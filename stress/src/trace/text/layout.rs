@@ -1,9 +1,9 @@
 //! Working out, from the head of a text trace, how its rows are to be read.
 
 use super::header::{self, ID_NAMES, SIZE_NAMES, Start, TIME_NAMES};
-use super::rows::Row;
+use super::rows::{Row, Rows};
 use super::sample::{self, Sample};
-use super::time::Times;
+use super::time::{self, Times};
 use super::value::digits;
 use crate::trace::error::{Fault, quote};
 use crate::trace::params::{Column, Delimiter};
@@ -89,6 +89,18 @@ impl Layout {
             _ => split(stream, &params, fixed_width)?,
         };
 
+        if sample.rows.is_empty() {
+            // The first row is malformed, or there is none.
+            Rows::new(stream.head(), sample.delimiter).read(&mut Row::default())?;
+            return Err(Fault::whole("the trace starts with nothing but empty rows"));
+        }
+        if format == Format::Csv && params.delimiter.is_none() && sample.has_rare_delimiter() {
+            notes.push(format!(
+                "columns are split by {}; -t delimiter=X says otherwise",
+                sample.delimiter
+            ));
+        }
+
         let mut columns = Columns::default();
         let mut start = None;
         match format {
@@ -131,10 +143,15 @@ impl Layout {
             Some(width) => (width, width),
             None => widths(header.as_ref(), data, &columns, !names(&params).is_empty()),
         };
-        let times = columns
-            .time
-            .filter(|_| params.times)
-            .map(|column| Times::new(&params, data.iter().map(|row| row.get(column))));
+        let times = columns.time.filter(|_| params.times).map(|column| {
+            let fields = data.iter().map(|row| row.get(column));
+            if params.time_unit.is_none() && time::may_be_days(fields.clone()) {
+                let note = "the times are read as seconds; if they are a spreadsheet's dates, \
+                            pass -t time-unit=days";
+                notes.push(note.to_owned());
+            }
+            Times::new(&params, fields)
+        });
         Ok(Self {
             format,
             delimiter: sample.delimiter,
@@ -228,14 +245,12 @@ fn refuse_table(stream: &Stream, params: &Params) -> Result<(), Fault> {
         let numbers = (0..sample.width)
             .filter(|&column| sample.is_numeric(column))
             .count();
-        // Keys hold spaces and bars more often than they hold the others.
-        let least = if matches!(delimiter, Delimiter::Blanks | Delimiter::Byte(b'|')) {
-            2
-        } else {
-            1
-        };
         let regular = |row: &Row| row.len() == sample.width && row.filled_len() > 1;
-        (numbers >= least && sample.body().iter().all(regular)).then_some(sample)
+        let telling = match sample.has_rare_delimiter() {
+            true => numbers >= 2,
+            false => numbers >= 1 || sample.rows.first().is_some_and(header::has_known_name),
+        };
+        (telling && sample.mostly(regular)).then_some(sample)
     });
     let Some(table) = table else { return Ok(()) };
     let advice = if is_lis(stream) {
@@ -290,7 +305,8 @@ fn choose_columns(
     }
     let row = header.unwrap_or_else(|| first_full_row(sample));
     let cause = format!(
-        "no id column was given for the columns {}; name it by number or header, as in -t \"{}\"",
+        "no id column was given for the columns {}; name it by number or header, as in -t \"{}\", \
+         or use the type txt if each whole line is a key",
         listed(row),
         if header.is_some() {
             &choice
@@ -321,9 +337,6 @@ fn listed(row: &Row) -> String {
 
 /// Turns the given columns into indices. Names also tell where the table starts.
 fn resolve(sample: &Sample, params: &Params) -> Result<(Columns, Option<Start>), Fault> {
-    if sample.rows.is_empty() {
-        return Ok((Columns::default(), None));
-    }
     let names = names(params);
     let found = header::by_names(sample, &names).filter(|_| !names.is_empty());
     if !names.is_empty() && params.header == Some(false) {

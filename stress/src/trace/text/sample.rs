@@ -86,6 +86,11 @@ impl Sample {
         Ok(unfit.filter(|_| !fits(&lines)).unwrap_or(lines))
     }
 
+    /// Whether the delimiter is one that may as well be part of a key.
+    pub fn has_rare_delimiter(&self) -> bool {
+        ![Delimiter::None, TAB, COMMA, SEMICOLON].contains(&self.delimiter)
+    }
+
     /// How many rows have the common width.
     pub fn regular_rows(&self) -> usize {
         self.rows

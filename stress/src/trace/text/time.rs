@@ -107,6 +107,14 @@ impl Times {
     }
 }
 
+/// Whether the first fields of a column may be a spreadsheet's dates, which count days from 1900:
+/// all lie in the years 1982 to 2063, and some have a fraction.
+pub(super) fn may_be_days<'a>(sample: impl Iterator<Item = &'a [u8]>) -> bool {
+    let days = |field| value::real(field).filter(|days| (30_000.0..60_000.0).contains(days));
+    let days: Option<Vec<_>> = sample.map(days).collect();
+    days.is_some_and(|days| days.iter().any(|days| days.fract() != 0.0))
+}
+
 /// Checks a time that will not be used.
 pub(super) fn check(field: &[u8]) -> Parsed<i64> {
     if field.iter().any(u8::is_ascii_digit) {
