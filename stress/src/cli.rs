@@ -38,6 +38,7 @@ macro_rules! commands {
 
 commands! {
     Sim => sim,
+    Table => table,
 }
 
 /// Runs the command that the process's arguments name.

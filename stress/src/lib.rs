@@ -9,6 +9,8 @@
 
 pub mod args;
 mod error;
+#[cfg(feature = "maps")]
+pub mod maps;
 pub mod measure;
 pub mod output;
 #[cfg(feature = "trace")]
@@ -18,5 +20,7 @@ pub mod trace;
 pub mod cli;
 #[cfg(feature = "cli")]
 mod sim;
+#[cfg(feature = "cli")]
+pub mod table;
 
 pub use error::{Context, Error, Result};

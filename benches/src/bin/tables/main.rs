@@ -1,0 +1,14 @@
+//! `xhash::Table` beside its rivals.
+
+#[cfg(not(any(loom, shuttle)))]
+mod race;
+#[cfg(not(any(loom, shuttle)))]
+mod rivals;
+
+#[cfg(not(any(loom, shuttle)))]
+fn main() -> std::process::ExitCode {
+    benches::run(race::main)
+}
+
+#[cfg(any(loom, shuttle))]
+fn main() {}
