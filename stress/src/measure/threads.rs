@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use core_affinity::CoreId;
 use crossbeam_utils::CachePadded;
 
 use crate::{Context, Error, Result};
@@ -64,7 +65,8 @@ impl std::ops::AddAssign for Run {
 ///
 /// `batch` does a little work and returns the number of operations, or 0 if its thread is done.
 /// Each state moves to its thread's stack for the run, so states share no cache line, and is back
-/// in its place afterwards. A panic in `batch` stops all threads and carries on in the caller.
+/// in its place afterwards. Several threads are pinned to cores, if they can share them evenly.
+/// A panic in `batch` stops all threads and carries on in the caller.
 pub fn run_for<S: Send>(
     states: &mut Vec<S>,
     duration: Duration,
@@ -93,11 +95,15 @@ fn run<S: Send>(
         )));
     }
     let race = &Race::new(threads);
+    let mut places = places(threads).into_iter().cycle();
     thread::scope(|scope| -> Result<()> {
         let _stop = StopOnDrop(race);
         let mut workers = Vec::with_capacity(threads);
         for (index, state) in states.drain(..).enumerate() {
+            let place = places.next();
             let worker = thread::Builder::new().spawn_scoped(scope, move || {
+                // Where the system refuses, the thread runs unpinned.
+                place.map(core_affinity::set_for_current);
                 let mut state = state;
                 race.work(index, &mut || batch(&mut state));
                 state
@@ -113,6 +119,20 @@ fn run<S: Send>(
         Ok(())
     })?;
     Ok(race.result())
+}
+
+/// The cores to pin threads to in turn, or none if that would not share them out evenly.
+///
+/// Left alone, the scheduler may keep new threads on one core for a whole short run. They would
+/// then take turns, and the run would show no contention at all.
+fn places(threads: usize) -> Vec<CoreId> {
+    let allowed = core_affinity::get_core_ids().unwrap_or_default();
+    let even = threads <= allowed.len() || threads.is_multiple_of(allowed.len());
+    if threads > 1 && even {
+        allowed
+    } else {
+        Vec::new()
+    }
 }
 
 /// The clock and the sum of all counts at one moment.
