@@ -39,6 +39,7 @@ macro_rules! commands {
 commands! {
     Sim => sim,
     Table => table,
+    Slab => slab,
 }
 
 /// Runs the command that the process's arguments name.

@@ -22,5 +22,7 @@ pub mod cli;
 mod sim;
 #[cfg(feature = "cli")]
 pub mod table;
+#[cfg(feature = "cli")]
+mod slab;
 
 pub use error::{Context, Error, Result};

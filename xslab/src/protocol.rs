@@ -376,6 +376,8 @@ fn plain<'a>(name: &[u8], arguments: &[&'a [u8]]) -> (Request<'a>, bool) {
             signed(time).map_or(BAD_EXPTIME, |delay| Request::FlushAll { delay })
         }
         (b"verbosity", [level]) => decimal(level).map_or(BAD_FORMAT, Request::Verbosity),
+        // With `noreply` alone, memcached stays silent.
+        (b"verbosity", []) => UNKNOWN,
         (b"stats", []) => Request::Stats(Topic::General),
         (b"stats", [b"slabs"]) => Request::Stats(Topic::Slabs),
         (b"stats", [b"settings"]) => Request::Stats(Topic::Settings),
@@ -386,10 +388,10 @@ fn plain<'a>(name: &[u8], arguments: &[&'a [u8]]) -> (Request<'a>, bool) {
     (request, noreply)
 }
 
-/// Takes a last `noreply` off, unless it is one of the first `keys` words.
-fn without_noreply<'s, 'a>(words: &'s [&'a [u8]], keys: usize) -> (&'s [&'a [u8]], bool) {
+/// Takes a last `noreply` off, unless it is one of the first `needed` words.
+fn without_noreply<'s, 'a>(words: &'s [&'a [u8]], needed: usize) -> (&'s [&'a [u8]], bool) {
     match words {
-        [rest @ .., b"noreply"] if rest.len() >= keys => (rest, true),
+        [rest @ .., b"noreply"] if rest.len() >= needed => (rest, true),
         _ => (words, false),
     }
 }

@@ -3,6 +3,7 @@
 #![cfg(all(feature = "cli", not(any(loom, shuttle))))]
 
 mod sim;
+mod slab;
 
 use std::io::Write;
 use std::process::{Command, Stdio};

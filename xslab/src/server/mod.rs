@@ -115,11 +115,9 @@ fn serve(args: Args, daemon: Option<process::Daemon>) -> Result<(), String> {
     // The port comes first, so that a server that cannot start leaves the device alone.
     let listening = format!("listen on {} port {}", args.addr, args.port);
     let listener = listen(&args).map_err(failed(&listening))?;
-    let address = listener.local_addr().map_err(failed(&listening))?;
     let cache = args.builder().build().map_err(explain)?;
-
-    let workers = args.threads();
-    if !process::allow_open_files(u64::from(args.max_connections) + 4 * workers as u64 + 16) {
+    let files = u64::from(args.max_connections) + 4 * args.threads() as u64 + 16;
+    if !process::allow_open_files(files) {
         let message = "the limit on open files is too low for --max-connections";
         log.write(Level::Warning, format_args!("{message}"));
     }
@@ -129,6 +127,36 @@ fn serve(args: Args, daemon: Option<process::Daemon>) -> Result<(), String> {
             format_args!("--hash-power has no effect here"),
         );
     }
+
+    let (server, workers) =
+        start(args, &listener, cache, log).map_err(failed("start the threads"))?;
+    let Server { log, address, .. } = &*server;
+    log.write(Level::Notice, format_args!("{}", report::summary(&server)));
+    log.write(Level::Notice, format_args!("listening on {address}"));
+    daemon
+        .map_or(Ok(()), process::Daemon::ready)
+        .map_err(failed("go into the background"))?;
+    accept(&server, listener, &workers).map_err(failed("wait for connections"))
+}
+
+/// For tests: serves `cache` with one worker, on a free port of 127.0.0.1, until the process ends.
+pub fn spawn(cache: SlabCache) -> io::Result<(SocketAddr, &'static SlabCache)> {
+    let args = Args::parse_from(["xslab", "-D-", "-p0", "-t1"]);
+    let listener = listen(&args)?;
+    let (server, workers) = start(args, &listener, cache, Log::open(None, 0)?)?;
+    let server = &**Box::leak(Box::new(server));
+    xsync::thread::spawn(move || accept(server, listener, &workers));
+    Ok((server.address, &server.cache))
+}
+
+/// Starts every thread but the one that accepts.
+fn start(
+    args: Args,
+    listener: &TcpListener,
+    cache: SlabCache,
+    log: Log,
+) -> io::Result<(Arc<Server>, Vec<Arc<Mailbox>>)> {
+    let workers = args.threads();
     let ring = |_| {
         (!args.no_io_uring)
             .then(|| Ring::new(&*cache.tier.device))
@@ -138,9 +166,9 @@ fn serve(args: Args, daemon: Option<process::Daemon>) -> Result<(), String> {
     let readers = rings
         .is_none()
         .then(|| Threads::start("xslab-read", READER_THREADS));
-    let spawning = failed("start a thread");
     let server = Arc::new(Server {
-        address,
+        args,
+        address: listener.local_addr()?,
         cache,
         log,
         flush: commands::Flush::new(),
@@ -148,26 +176,12 @@ fn serve(args: Args, daemon: Option<process::Daemon>) -> Result<(), String> {
         connections: AtomicU64::new(0),
         accepted: AtomicU64::new(0),
         rejected: AtomicU64::new(0),
-        helpers: Threads::start("xslab-help", HELPER_THREADS).map_err(&spawning)?,
-        readers: readers.transpose().map_err(&spawning)?,
-        args,
+        helpers: Threads::start("xslab-help", HELPER_THREADS)?,
+        readers: readers.transpose()?,
     });
     let start = |number| worker::start(&server, number, rings.as_mut().and_then(Vec::pop));
-    let mailboxes = (0..workers)
-        .map(start)
-        .collect::<io::Result<Vec<_>>>()
-        .map_err(&spawning)?;
-
-    server
-        .log
-        .write(Level::Notice, format_args!("{}", report::summary(&server)));
-    server
-        .log
-        .write(Level::Notice, format_args!("listening on {address}"));
-    daemon
-        .map_or(Ok(()), process::Daemon::ready)
-        .map_err(failed("go into the background"))?;
-    accept(&server, listener, &mailboxes).map_err(failed("wait for connections"))
+    let mailboxes = (0..workers).map(start).collect::<io::Result<_>>()?;
+    Ok((server, mailboxes))
 }
 
 fn accept(server: &Server, mut listener: TcpListener, workers: &[Arc<Mailbox>]) -> io::Result<()> {

@@ -1,0 +1,280 @@
+//! `xstress slab`: the drain modes of `xslab`, and its eviction and promotion choices.
+
+mod workload;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use xslab::{Drain, Eviction, SlabCache};
+
+use self::workload::{Client, Data};
+use crate::measure::{Latency, Summary, interleave, run_for, run_to_end};
+use crate::output::{Chart, Column, Output, Progress, Table};
+use crate::{Context, Error, Result, args, row};
+
+/// Compares xslab's drain modes, and its eviction and promotion choices.
+///
+/// The workload is skewed, and its popular keys shift. The device is a temporary file of up to 12
+/// times --memory.
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Run only one of the two comparisons
+    #[arg(long, value_enum)]
+    only: Option<Part>,
+    /// The folder for the temporary file, on the disk to measure [default: the system's]
+    #[arg(long, value_name = "PATH")]
+    dir: Option<PathBuf>,
+    /// Memory for slabs of 1 MiB
+    #[arg(long, value_name = "MIB", default_value_t = 16)]
+    #[arg(value_parser = clap::value_parser!(u32).range(2..=65_536))]
+    memory: u32,
+    /// The bytes of a value
+    #[arg(long, value_name = "BYTES", default_value_t = 4000)]
+    #[arg(value_parser = clap::value_parser!(u32).range(64..=500_000))]
+    item_size: u32,
+    /// The Zipf exponent of the keys' popularity
+    #[arg(long, default_value_t = 0.99)]
+    skew: f64,
+    /// Threads that make requests
+    #[arg(long, default_value = "2", value_parser = args::threads)]
+    threads: usize,
+    /// The length of one round of the drain comparison
+    #[arg(long, default_value = "0.5", value_parser = args::seconds)]
+    seconds: Duration,
+    /// The rounds of the drain comparison
+    #[arg(long, default_value = "5", value_parser = args::rounds)]
+    rounds: usize,
+    /// Requests for each eviction and promotion choice [default: 8 for each item that the device holds]
+    #[arg(long, value_parser = clap::value_parser!(u64).range(100..))]
+    requests: Option<u64>,
+    /// Go through the page cache, instead of using direct I/O
+    #[arg(long)]
+    buffered: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+enum Part {
+    /// Blocking against asynchronous drains
+    Drains,
+    /// Eviction and promotion
+    Policies,
+}
+
+pub fn run(args: Args, out: &mut Output) -> Result<()> {
+    if args.only != Some(Part::Policies) {
+        out.emit(drains(&args)?)?;
+    }
+    if args.only != Some(Part::Drains) {
+        out.emit(policies(&args)?)?;
+    }
+    Ok(())
+}
+
+impl Args {
+    fn memory_bytes(&self) -> usize {
+        (self.memory as usize) << 20
+    }
+
+    /// A cache on a device of `multiple` times the memory, filled with as much of `data` as fits.
+    fn filled_cache(
+        &self,
+        multiple: usize,
+        data: &Data,
+        choose: impl FnOnce(xslab::Builder) -> xslab::Builder,
+    ) -> Result<(SlabCache, tempfile::TempPath)> {
+        let dir = self.dir.clone().unwrap_or_else(std::env::temp_dir);
+        let path = tempfile::Builder::new()
+            .prefix("xstress-slab-")
+            .tempfile_in(&dir)
+            .context(format_args!("cannot create a file in {}", dir.display()))?
+            .into_temp_path();
+        let device = multiple * self.memory_bytes();
+        let items = (device + self.memory_bytes()) / self.item_size as usize;
+        let builder = SlabCache::builder(&*path)
+            .device_size(device as u64 + 4096)
+            .memory(self.memory_bytes())
+            .index_memory(2 * 48 * items)
+            .direct_io(!self.buffered)
+            .seed(1);
+        let cache = choose(builder).build().map_err(Error::other)?;
+        data.fill(&cache, items as u64)?;
+        xslab::testing::settle(&cache);
+        Ok((cache, path))
+    }
+
+    fn data(&self, multiple: usize) -> Result<Data> {
+        let item_size = self.item_size as usize;
+        Data::new(
+            (multiple * self.memory_bytes() / item_size) as u64,
+            item_size,
+            self.skew,
+        )
+    }
+}
+
+fn io_note(cache: &SlabCache) -> &'static str {
+    match cache.uses_direct_io() {
+        true => "The device is a file, with direct I/O.",
+        false => "The device is a file behind the page cache, so this says little about the disk.",
+    }
+}
+
+struct Round {
+    per_second: f64,
+    sets: Latency,
+    stalls: u64,
+}
+
+fn drains(args: &Args) -> Result<Table> {
+    const MODES: [(&str, Drain); 2] = [("blocking", Drain::Blocking), ("async", Drain::Async)];
+    const LOADS: [(&str, f64); 2] = [("mixed", 0.1), ("sets only", 1.0)];
+
+    let mut table = Table::new(
+        format!(
+            "Drains: data 8x the memory of {} MiB, values of {} bytes",
+            args.memory, args.item_size
+        ),
+        [
+            Column::text("workload"),
+            Column::text("drain"),
+            Column::int("threads").hidden(),
+            Column::float("kops", 1).heading("k requests/s"),
+            Column::percent("spread", 0),
+            Column::float("p50_us", 1).heading("set p50 µs"),
+            Column::float("p99_us", 1).heading("p99 µs"),
+            Column::float("p999_us", 1).heading("p99.9 µs"),
+            Column::percent("stalled", 2).heading("sets stalled"),
+        ],
+    );
+    let data = args.data(8)?;
+    let progress = Progress::new("drains", (LOADS.len() * MODES.len() * args.rounds) as u64);
+    let open = |&(_, drain): &(_, Drain)| args.filled_cache(12, &data, |cache| cache.drain(drain));
+    let caches = MODES.iter().map(open).collect::<Result<Vec<_>>>()?;
+    for (load, set_share) in LOADS {
+        let clients = |_| data.clients(args.threads, set_share, data.keys());
+        let mut clients: Vec<_> = MODES.iter().map(clients).collect();
+        let rounds = interleave(MODES.len(), args.rounds, |mode| {
+            let (cache, clients) = (&caches[mode].0, &mut clients[mode]);
+            let before = cache.stats();
+            let run = run_for(clients, args.seconds, |client| client.request(cache))?;
+            // Drains left over must not run in the other mode's time.
+            xslab::testing::settle(cache);
+            progress.advance(1);
+            Ok(Round {
+                per_second: run.per_second(),
+                sets: Client::collect(clients)?,
+                stalls: cache.stats().write_stalls - before.write_stalls,
+            })
+        })?;
+        let mut figures = Vec::new();
+        for ((mode, _), rounds) in MODES.iter().zip(&rounds) {
+            let of = |figure: &dyn Fn(&Round) -> f64| Summary::of(rounds.iter().map(figure));
+            let speed = of(&|round| round.per_second / 1e3);
+            let [p50, p99, p999] =
+                [50.0, 99.0, 99.9].map(|p| of(&|round| round.sets.micros(p)).median);
+            let stalled =
+                of(&|round| round.stalls as f64 / round.sets.count().max(1) as f64).median;
+            table.push(row![
+                load,
+                *mode,
+                args.threads,
+                speed.median,
+                speed.spread(),
+                p50,
+                p99,
+                p999,
+                stalled
+            ]);
+            figures.push((speed.median, p999));
+        }
+        table.note(format!(
+            "{load}: the p99.9 of a set with blocking drains is {:.1}x that with async ones, which \
+             have {:.2}x the throughput.",
+            figures[0].1 / figures[1].1,
+            figures[1].0 / figures[0].0,
+        ));
+    }
+    table.note(
+        "mixed: one request in ten is a set, and so is each miss. sets only: as fast as they go.",
+    );
+    table.note(io_note(&caches[0].0));
+    let chart = Chart::bars(
+        "Latency of a set",
+        "drain",
+        &["p50_us", "p99_us", "p999_us"],
+    );
+    table.chart(chart.per("workload").log_y());
+    Ok(table)
+}
+
+fn policies(args: &Args) -> Result<Table> {
+    const EVICTIONS: [(&str, Eviction); 2] = [
+        ("oldest", Eviction::Oldest),
+        ("least-popular", Eviction::LeastPopular),
+    ];
+    const PHASES: u64 = 4;
+
+    let mut table = Table::new(
+        format!(
+            "Eviction and promotion: data 32x and device 8x the memory of {} MiB",
+            args.memory
+        ),
+        [
+            Column::text("eviction"),
+            Column::text("promotion"),
+            Column::int("threads").hidden(),
+            Column::int("requests"),
+            Column::percent("miss_ratio", 2),
+            Column::float("disk_reads_per_hit", 3),
+            Column::int("promoted_slabs"),
+            Column::int("drained_slabs"),
+            Column::float("kops", 1).heading("k requests/s"),
+        ],
+    );
+    let data = args.data(32)?;
+    let each = args
+        .requests
+        .unwrap_or(2 * data.keys())
+        .div_ceil(args.threads as u64);
+    let progress = Progress::new("eviction and promotion", 4);
+    let mut io = "";
+    for (name, eviction) in EVICTIONS {
+        for promotion in [false, true] {
+            let choose = |cache: xslab::Builder| cache.eviction(eviction).promotion(promotion);
+            let (cache, _file) = args.filled_cache(8, &data, choose)?;
+            let mut clients = data.clients(args.threads, 0.0, each * args.threads as u64 / PHASES);
+            let before = cache.stats();
+            let run = run_to_end(&mut clients, |client| match client.made() < each {
+                true => client.request(&cache),
+                false => 0,
+            })?;
+            Client::collect(&mut clients)?;
+            let after = cache.stats();
+            let (hits, misses) = (after.hits - before.hits, after.misses - before.misses);
+            table.push(row![
+                name,
+                if promotion { "on" } else { "off" },
+                args.threads,
+                run.total_ops,
+                misses as f64 / (hits + misses) as f64,
+                (after.disk_reads - before.disk_reads) as f64 / hits as f64,
+                after.promoted_slabs - before.promoted_slabs,
+                after.drained_slabs - before.drained_slabs,
+                run.per_second() / 1e3,
+            ]);
+            io = io_note(&cache);
+            progress.advance(1);
+        }
+    }
+    table.note(format!(
+        "Gets, with a set after each miss; the popular keys change {} times. One run each; a \
+         promotion reads a whole slab, and is not counted as a disk read.",
+        PHASES - 1
+    ));
+    table.note(io);
+    table.chart(Chart::bars("Miss ratio", "eviction", &["miss_ratio"]).by("promotion"));
+    table.chart(
+        Chart::bars("Disk reads a hit", "eviction", &["disk_reads_per_hit"]).by("promotion"),
+    );
+    Ok(table)
+}

@@ -1,0 +1,107 @@
+//! Real files, and the builder's checks.
+
+use std::fs;
+use std::path::Path;
+
+use xslab::{Builder, Error, SlabCache};
+
+use crate::{fill, present};
+
+fn builder(path: &Path) -> Builder {
+    SlabCache::builder(path)
+        .slab_size(16 << 10)
+        .memory(64 << 10)
+        .index_memory(64 << 10)
+}
+
+#[test]
+fn a_file_holds_more_than_memory_and_nothing_survives_a_restart() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("device");
+    for direct in [true, false] {
+        let cache = builder(&path)
+            .device_size(1 << 20)
+            .direct_io(direct)
+            .build()
+            .unwrap();
+        assert!(direct || !cache.uses_direct_io());
+        assert_eq!(present(&cache, 0..500), []);
+        fill(&cache, 0..500);
+        assert_eq!(present(&cache, 0..500).len(), 500);
+        assert!(cache.stats().disk_reads > 0);
+        assert_eq!(fs::metadata(&path).unwrap().len(), 1 << 20);
+    }
+    assert_eq!(builder(&path).build().unwrap().stats().disk_capacity, 63);
+}
+
+#[test]
+fn a_file_that_is_not_ours_is_left_alone_unless_forced() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("thesis");
+    for contents in [b"short".to_vec(), vec![0; 1 << 20]] {
+        fs::write(&path, &contents).unwrap();
+        let refusal = builder(&path).device_size(1 << 20).build();
+        assert!(matches!(refusal, Err(Error::ForeignDevice(_))));
+        assert!(fs::read(&path).unwrap() == contents);
+        builder(&path)
+            .device_size(1 << 20)
+            .force(true)
+            .build()
+            .unwrap();
+        builder(&path).build().unwrap();
+    }
+    assert!(matches!(
+        builder(dir.path()).force(true).build(),
+        Err(Error::Open { .. })
+    ));
+}
+
+#[test]
+fn parts_of_a_device_do_not_meet() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("device");
+    let part = |i, n| {
+        builder(&path)
+            .device_size(1 << 20)
+            .device_part(i, n)
+            .build()
+    };
+    let caches = [part(0, 2).unwrap(), part(1, 2).unwrap()];
+    fill(&caches[0], 0..400);
+    fill(&caches[1], 400..800);
+    assert_eq!(present(&caches[0], 0..800), Vec::from_iter(0..400));
+    assert_eq!(present(&caches[1], 0..800), Vec::from_iter(400..800));
+    if cfg!(all(target_os = "linux", target_pointer_width = "64")) {
+        for (i, n) in [(0, 1), (1, 2), (1, 3)] {
+            assert!(matches!(part(i, n), Err(Error::DeviceInUse(_))), "{i}/{n}");
+        }
+    }
+}
+
+#[test]
+fn bad_settings_name_their_cause_and_create_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("device");
+    let good = || builder(&path).device_size(1 << 20);
+    for (bad, cause) in [
+        (builder(&path), "no device size"),
+        (good().device_size(16 << 10), "too small"),
+        (good().device_size(u64::MAX), "larger slabs"),
+        (good().device_part(2, 2), "no part 2 of 2"),
+        (good().slab_size(5000), "slab size"),
+        (good().slab_size(1 << 30), "slab size"),
+        (good().growth_factor(1.0), "factor"),
+        (good().growth_factor(f64::NAN), "factor"),
+        (good().min_chunk(84), "multiple of 8"),
+        (good().min_chunk(56), "from 64"),
+        (good().chunk_sizes([128, 128]), "ascend"),
+        (good().chunk_sizes([]), "1 to 255"),
+        (good().chunk_sizes([1 << 20]), "slab size"),
+        (good().index_memory(0), "index memory"),
+        (good().index_memory(usize::MAX), "memory"),
+    ] {
+        let message = bad.build().unwrap_err().to_string();
+        assert!(message.contains(cause), "{message}");
+        assert!(!path.exists(), "{message}");
+    }
+}
