@@ -21,8 +21,8 @@ pub mod cli;
 #[cfg(feature = "cli")]
 mod sim;
 #[cfg(feature = "cli")]
-pub mod table;
-#[cfg(feature = "cli")]
 mod slab;
+#[cfg(feature = "cli")]
+pub mod table;
 
 pub use error::{Context, Error, Result};
