@@ -33,3 +33,25 @@ pub fn prefetch<T>(address: *const T) {
         }
     }
 }
+
+/// Like [`prefetch`], for a line that will be written. One that is fetched to be read has to
+/// travel between cores a second time.
+#[inline(always)]
+pub fn prefetch_for_write<T>(address: *const T) {
+    cfg_select! {
+        all(target_arch = "x86_64", not(miri)) => {
+            // SAFETY: it never faults and has no effect that a program can see. The 64-bit
+            // processors that lack it treat it as a no-op.
+            unsafe {
+                std::arch::asm!(
+                    "prefetchw [{}]",
+                    in(reg) address.addr(),
+                    options(nomem, nostack, preserves_flags),
+                );
+            }
+        }
+        _ => {
+            prefetch(address);
+        }
+    }
+}

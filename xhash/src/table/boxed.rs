@@ -3,7 +3,7 @@
 //! A slot's pointer decides whether the entry is there, and its tag is only a filter. So the tag
 //! is set before the pointer and cleared after it, and a change of value swaps the pointer.
 //!
-//! Every store to a tag or a slot is `Release`, and every load by a reader is `Acquire`. For a
+//! Every store to a tag or a slot is `Release`, and every load by a search is `Acquire`. For a
 //! pointer that publishes the box. For an emptied tag or slot it publishes the change of shape
 //! that came before, by which a reader learns that an entry has moved rather than gone.
 
@@ -135,6 +135,13 @@ where
         // SAFETY: a slot is null or points to a box that never changes, and that is retired to
         // the back end of `guard`.
         unsafe { guard.protect(&slot.0).as_ref() }
+    }
+
+    #[inline]
+    fn guess(words: &Self::Tags, tag: u8, start: usize) -> Option<usize> {
+        let word = u128::from(words[start / 8].load(Relaxed));
+        let matches = Tags(word.to_le_bytes()).matches(tag).next();
+        matches.map(|offset| (start / 8 * 8 + offset) % SLOTS)
     }
 
     #[inline]

@@ -19,9 +19,9 @@ use xsync::Mutex;
 use xsync::atomic::AtomicU64;
 use xsync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::group::{Chain, Group, LINE, Place, SlotArray, Spare, first_choice};
+use super::group::{Chain, Group, Place, SlotArray, Spare, first_choice};
 use super::lanes::{Lane, PerThread};
-use super::locks::{Locks, Stripes};
+use super::locks::{Locks, Mode, Reading, Stripes, Writing};
 use super::reentry;
 use super::resize::{CHECK_EVERY, Sizes};
 use super::shape::{Cursor, Extent, Shape};
@@ -67,6 +67,10 @@ impl<St: Store, L: Locks> Header<St, L> {
     }
 }
 
+/// A bucket's slots, on whole cache lines.
+#[repr(C, align(64))]
+struct Lines<St: Store>(SlotArray<St>);
+
 pub struct Buckets<K, V, S: Parts<K, V>> {
     extent: AtomicU64,
     pub locks: S::Locks,
@@ -78,25 +82,25 @@ pub struct Buckets<K, V, S: Parts<K, V>> {
     pub stripes: Stripes,
 }
 
+type HeaderOf<K, V, S> = Header<<S as Parts<K, V>>::Store, <S as Parts<K, V>>::Locks>;
 type WriteGuard<'a, K, V, S> = <<S as Parts<K, V>>::Locks as Locks>::Write<'a>;
 type Replaced<'a, K, V, S> = <<S as Parts<K, V>>::Store as Store>::Replaced<'a>;
 
 /// A bucket in use, and the guard that keeps it as it is.
 struct Locked<'a, St: Store, G> {
     chain: Chain<'a, St>,
-    shape: Shape,
+    shape: &'a AtomicU64,
     _guard: G,
 }
 
 impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
     pub fn new(stripes: Stripes) -> Self {
-        let slots = Layout::new::<SlotArray<S::Store>>();
         let buckets = Self {
             extent: AtomicU64::new(Extent::new(1).0),
             locks: Locks::new(stripes),
             lanes: PerThread::new(),
-            headers: Segments::new(Layout::new::<Header<S::Store, S::Locks>>(), 1),
-            slots: Segments::new(slots.align_to(LINE).unwrap_or(slots), 1),
+            headers: Segments::new(Layout::new::<HeaderOf<K, V, S>>(), 1),
+            slots: Segments::new(Layout::new::<Lines<S::Store>>(), 1),
             sizes: Mutex::default(),
             store: S::Store::default(),
             stripes,
@@ -116,104 +120,105 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
         self.extent.store(Extent::new(buckets).0, Release);
     }
 
+    /// The addresses of a bucket's header and slots. They are valid once those are allocated.
+    #[inline(always)]
+    pub fn addresses(&self, bucket: usize) -> (*mut HeaderOf<K, V, S>, *mut SlotArray<S::Store>) {
+        // Indexing by type, from the segments' origins, makes the strides constants.
+        let segment = Segments::segment_of(bucket);
+        let headers = self.headers.address(segment, 0).cast::<HeaderOf<K, V, S>>();
+        let slots = self.slots.address(segment, 0).cast::<Lines<S::Store>>();
+        (
+            headers.wrapping_add(bucket),
+            slots.wrapping_add(bucket).cast(),
+        )
+    }
+
     /// # Safety
     ///
     /// The header was built, and that happened before this call.
     #[inline]
-    pub unsafe fn header(&self, bucket: usize) -> &Header<S::Store, S::Locks> {
-        let header = self.headers.address(Segments::segment_of(bucket), bucket);
+    pub unsafe fn header(&self, bucket: usize) -> &HeaderOf<K, V, S> {
         // SAFETY: a header that was built lasts as long as the table.
-        unsafe { &*header.cast() }
+        unsafe { &*self.addresses(bucket).0 }
     }
 
-    #[inline]
-    pub fn slots_of(&self, bucket: usize) -> *mut SlotArray<S::Store> {
-        let segment = Segments::segment_of(bucket);
-        self.slots.address(segment, bucket).cast()
-    }
-
-    /// The likely bucket of `hash`, whose header is built. Starts to fetch the likely slot.
+    /// The likely bucket of `hash` and its header. Starts to `fetch` the likely slot.
     #[inline(always)]
-    fn approach(&self, hash: u64) -> usize {
+    fn approach(&self, hash: u64, fetch: impl FnOnce(*const u8)) -> (usize, &HeaderOf<K, V, S>) {
         let bucket = self.extent().bucket_of(hash);
-        let slots = self.slots_of(bucket).cast::<<S::Store as Store>::Slot>();
-        prefetch(slots.wrapping_add(first_choice::<S::Store>(hash)));
-        bucket
+        let (header, slots) = self.addresses(bucket);
+        let slots = slots.cast::<<S::Store as Store>::Slot>();
+        fetch(slots.wrapping_add(first_choice::<S::Store>(hash)).cast());
+        // SAFETY: the extent covers only headers that were built before it was stored.
+        (bucket, unsafe { &*header })
     }
 
     #[inline(always)]
-    fn acquire<G>(&self, attempt: impl FnOnce() -> Option<G>, wait: impl FnOnce() -> G) -> G {
-        if !S::COUNTED {
-            return wait();
+    fn count_lock(&self, count: impl FnOnce(&Lane) -> &AtomicU64) {
+        if S::COUNTED {
+            count(self.lanes.mine()).fetch_add(1, Relaxed);
         }
-        let lane = self.lanes.mine();
-        lane.acquisitions.fetch_add(1, Relaxed);
-        attempt().unwrap_or_else(|| {
-            lane.contended.fetch_add(1, Relaxed);
-            wait()
-        })
     }
 
     #[inline(always)]
-    pub fn write_lock<'a>(
+    fn try_acquire<'a, M: Mode<S::Locks>>(
         &'a self,
-        header: &'a Header<S::Store, S::Locks>,
+        header: &'a HeaderOf<K, V, S>,
         bucket: usize,
-    ) -> WriteGuard<'a, K, V, S> {
-        self.acquire(
-            || self.locks.try_write(&header.lock, bucket),
-            || self.locks.write(&header.lock, bucket),
-        )
+    ) -> Option<M::Guard<'a>> {
+        self.count_lock(|lane| &lane.acquisitions);
+        let guard = M::attempt(&self.locks, &header.lock, bucket);
+        if guard.is_none() {
+            self.count_lock(|lane| &lane.contended);
+        }
+        guard
     }
 
-    /// Locks the bucket that holds `hash`, by `take`.
+    pub fn acquire<'a, M: Mode<S::Locks>>(
+        &'a self,
+        header: &'a HeaderOf<K, V, S>,
+        bucket: usize,
+    ) -> M::Guard<'a> {
+        let guard = self.try_acquire::<M>(header, bucket);
+        guard.unwrap_or_else(|| M::wait(&self.locks, &header.lock, bucket))
+    }
+
+    /// Locks the bucket that holds `hash`.
     #[inline(always)]
-    fn lock<'a, G>(
+    fn lock<M: Mode<S::Locks>>(&self, hash: u64) -> Locked<'_, S::Store, M::Guard<'_>> {
+        reentry::check(self);
+        let (bucket, header) = self.approach(hash, M::prefetch);
+        let (header, guard) = match self.try_acquire::<M>(header, bucket) {
+            Some(guard) if header.shape().holds(bucket, hash) => (header, guard),
+            guard => self.lock_slowly::<M>(hash, bucket, header, guard),
+        };
+        Locked {
+            // SAFETY: the bucket holds a hash, so it is in use, and the guard stays beside it.
+            chain: unsafe { Chain::new(&header.group) },
+            shape: &header.shape,
+            _guard: guard,
+        }
+    }
+
+    /// Carries on from a bucket that was busy, or that does not hold `hash`.
+    #[cold]
+    #[inline(never)]
+    fn lock_slowly<'a, M: Mode<S::Locks>>(
         &'a self,
         hash: u64,
-        take: impl Fn(&'a Header<S::Store, S::Locks>, usize) -> G,
-    ) -> Locked<'a, S::Store, G> {
-        reentry::check(self);
-        let mut bucket = self.approach(hash);
-        loop {
-            // SAFETY: the extent and the shapes name only headers that were built before.
-            let header = unsafe { self.header(bucket) };
-            let guard = take(header, bucket);
-            let shape = header.shape();
-            match shape.redirect(bucket, hash) {
-                Some(other) => bucket = other,
-                None => {
-                    return Locked {
-                        // SAFETY: the bucket holds a hash, so it is in use, and `Locked` keeps
-                        // the guard beside the chain.
-                        chain: unsafe { Chain::new(&header.group) },
-                        shape,
-                        _guard: guard,
-                    };
-                }
-            }
+        mut bucket: usize,
+        mut header: &'a HeaderOf<K, V, S>,
+        guard: Option<M::Guard<'a>>,
+    ) -> (&'a HeaderOf<K, V, S>, M::Guard<'a>) {
+        let mut guard = guard.unwrap_or_else(|| M::wait(&self.locks, &header.lock, bucket));
+        while !header.shape().holds(bucket, hash) {
+            bucket = header.shape().redirect(bucket, hash);
+            drop(guard);
+            // SAFETY: a shape leads only to headers that were built before it was stored.
+            header = unsafe { self.header(bucket) };
+            guard = self.acquire::<M>(header, bucket);
         }
-    }
-
-    #[inline(always)]
-    fn lock_to_read(&self, hash: u64) -> Locked<'_, S::Store, <S::Locks as Locks>::Read<'_>> {
-        self.lock(
-            hash,
-            #[inline(always)]
-            |header, bucket| {
-                let lock = &header.lock;
-                self.acquire(
-                    || self.locks.try_read(lock, bucket),
-                    #[inline(always)]
-                    || self.locks.read(lock, bucket),
-                )
-            },
-        )
-    }
-
-    #[inline(always)]
-    fn lock_to_write(&self, hash: u64) -> Locked<'_, S::Store, WriteGuard<'_, K, V, S>> {
-        self.lock(hash, |header, bucket| self.write_lock(header, bucket))
+        (header, guard)
     }
 
     /// Calls `read` on the entry of a key: under a guard if the store has them, or else the lock.
@@ -228,7 +233,7 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
             // SAFETY: the guard is from this table's store.
             return unsafe { self.find_unlocked(&guard, hash, is_key) }.map(read);
         }
-        let locked = self.lock_to_read(hash);
+        let locked = self.lock::<Reading>(hash);
         let place = locked.chain.find(hash, is_key)?;
         // SAFETY: the slot is filled, and `locked` outlives the call.
         Some(read(unsafe { S::Store::entry(place.cell()) }))
@@ -246,14 +251,34 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
         hash: u64,
         is_key: impl Fn(&K) -> bool,
     ) -> Option<&'g (K, V)> {
-        let mut bucket = self.approach(hash);
+        let (bucket, header) = self.approach(hash, prefetch);
+        // SAFETY: the caller vouches for the guard, and `header` is that of `bucket`.
+        unsafe {
+            let guess = header.group.guess(guard, hash);
+            (guess.filter(|entry| is_key(&entry.0)))
+                .or_else(|| self.search_unlocked(guard, hash, is_key, bucket, header))
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `guard` comes from this table's store, and `header` is that of `bucket`.
+    #[inline(never)]
+    unsafe fn search_unlocked<'a, 'g>(
+        &'a self,
+        guard: &'g <S::Store as Store>::Guard<'_>,
+        hash: u64,
+        is_key: impl Fn(&K) -> bool,
+        mut bucket: usize,
+        mut header: &'a HeaderOf<K, V, S>,
+    ) -> Option<&'g (K, V)> {
         loop {
-            // SAFETY: the extent and the shapes name only headers that were built before.
-            let header = unsafe { self.header(bucket) };
             // Acquire: pairs with the store in `reshape`.
             let shape = Shape(header.shape.load(Acquire));
-            if let Some(other) = shape.redirect(bucket, hash) {
-                bucket = other;
+            if !shape.holds(bucket, hash) {
+                bucket = shape.redirect(bucket, hash);
+                // SAFETY: a shape leads only to headers that were built before it was stored.
+                header = unsafe { self.header(bucket) };
                 continue;
             }
             // SAFETY: the caller vouches for the guard.
@@ -269,7 +294,7 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
     /// Takes the write lock for a key.
     #[inline(always)]
     pub fn search(&self, hash: u64, is_key: impl Fn(&K) -> bool) -> Search<'_, K, V, S> {
-        let locked = self.lock_to_write(hash);
+        let locked = self.lock::<Writing>(hash);
         match locked.chain.find(hash, is_key) {
             Some(place) => Search::Occupied(Occupied {
                 buckets: self,
@@ -328,7 +353,7 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
         let Some(hash) = cursor.hash() else {
             return false;
         };
-        let locked = self.lock_to_read(hash);
+        let locked = self.lock::<Reading>(hash);
         for place in locked.unmet(cursor, hash_of) {
             // SAFETY: the slot is filled, and `locked` outlives the call.
             reentry::inside(self, || visit(unsafe { S::Store::entry(place.cell()) }));
@@ -348,7 +373,7 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
         let Some(hash) = cursor.hash() else {
             return false;
         };
-        let locked = self.lock_to_write(hash);
+        let locked = self.lock::<Writing>(hash);
         for place in locked.unmet(cursor, hash_of) {
             // SAFETY: the slot is filled and the write lock held. A group that this unlinks is
             // kept by `taken`, so the walk can go on through it.
@@ -369,7 +394,7 @@ impl<'a, St: Store, G> Locked<'a, St, G> {
         cursor: &mut Cursor,
         hash_of: impl Fn(&St::Key) -> u64,
     ) -> impl Iterator<Item = Place<'a, St>> {
-        let was_met = cursor.advance(self.shape);
+        let was_met = cursor.advance(Shape(self.shape.load(Relaxed)));
         self.chain.places().filter(move |place| {
             // SAFETY: the slot is filled, and the iterator borrows the guard.
             let hash = || hash_of(unsafe { &St::entry(place.cell()).0 });

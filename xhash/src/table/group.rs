@@ -17,7 +17,7 @@ pub const WIDTH: usize = 32;
 /// The slots in a group.
 pub const SLOTS: usize = if MODEL { 2 } else { WIDTH };
 /// The size of a cache line on most processors. Another size costs only speed.
-pub const LINE: usize = 64;
+const LINE: usize = 64;
 
 pub type SlotArray<St> = [<St as Store>::Slot; SLOTS];
 
@@ -142,6 +142,19 @@ impl<St: Store> Group<St> {
         // Release: pairs with the load of `next` in `find_unlocked`. It publishes a new group, or
         // the change of shape that came before a group was emptied and unlinked.
         self.next.store(next, Release);
+    }
+
+    /// The likeliest entry for `hash` in this group, without a lock. Whatever a slot holds is
+    /// current, so this needs no look at the bucket's shape.
+    ///
+    /// # Safety
+    ///
+    /// `guard` comes from this table's store.
+    #[inline(always)]
+    pub unsafe fn guess<'g>(&self, guard: &'g St::Guard<'_>, hash: u64) -> Option<&'g Entry<St>> {
+        let slot = St::guess(&self.tags, tag_of(hash), first_choice::<St>(hash))?;
+        // SAFETY: slots are discarded through the store, so the guard keeps them.
+        unsafe { St::peek(guard, &St::protect(guard, &self.slots).as_ref()?[slot]) }
     }
 
     /// Searches the chain that starts here without a lock. It can miss an entry that is moved

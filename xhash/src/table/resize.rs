@@ -14,7 +14,7 @@ use xsync::MODEL;
 
 use super::buckets::{Buckets, Header, Parts};
 use super::group::{Chain, Place, SLOTS, SlotArray, Spare, first_choice, init_slots};
-use super::locks::Locks;
+use super::locks::{Locks, Writing};
 use super::reentry;
 use super::shape::{mask_for, parent};
 use super::store::Store;
@@ -115,7 +115,7 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
         unsafe {
             self.build_next(&mut sizes)
                 .group
-                .set_slots(self.slots_of(0))
+                .set_slots(self.addresses(0).1)
         };
         sizes.in_use = 1;
     }
@@ -141,13 +141,11 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
         // SAFETY: the memory is allocated, and nobody has heard of what is not built yet.
         unsafe {
             if bucket == sizes.headers_built {
-                let header = self.headers.address(Segments::segment_of(bucket), bucket);
-                let header = header.cast::<Header<S::Store, S::Locks>>();
-                header.write(Header::new());
+                self.addresses(bucket).0.write(Header::new());
                 sizes.headers_built += 1;
             }
             if bucket == sizes.slots_built {
-                init_slots::<S::Store>(self.slots_of(bucket));
+                init_slots::<S::Store>(self.addresses(bucket).1);
                 sizes.slots_built += 1;
             }
             self.header(bucket)
@@ -162,7 +160,7 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
     unsafe fn lock_family(&self, child: usize) -> impl Sized {
         let apart = |stripes| !(child - parent(child)).is_multiple_of(stripes);
         // SAFETY: headers are built in order, so the parent's is too.
-        let lock = |bucket| self.write_lock(unsafe { self.header(bucket) }, bucket);
+        let lock = |bucket| self.acquire::<Writing>(unsafe { self.header(bucket) }, bucket);
         let two_locks = self.locks.stripes().is_none_or(apart);
         (lock(parent(child)), two_locks.then(|| lock(child)))
     }
@@ -195,7 +193,7 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
                 }
             });
 
-            new.group.set_slots(self.slots_of(bucket));
+            new.group.set_slots(self.addresses(bucket).1);
             batch.shift(&self.store, from, Chain::new(&new.group), || {
                 new.reshape(mask);
                 old.reshape(mask);

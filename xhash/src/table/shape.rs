@@ -32,20 +32,20 @@ impl Shape {
         Self((self.0 >> 32).wrapping_add(1) << 32 | mask as u64)
     }
 
-    /// Where to look next if `bucket`, which has this shape, does not hold `hash`.
+    /// Whether `bucket`, which has this shape, holds `hash`.
     #[inline]
-    pub fn redirect(self, bucket: usize, hash: u64) -> Option<usize> {
-        let difference = (hash as usize & self.mask()) ^ bucket;
-        if difference == 0 {
-            return None;
+    pub fn holds(self, bucket: usize, hash: u64) -> bool {
+        hash as usize & self.mask() == bucket
+    }
+
+    /// Where to look next if it does not.
+    #[cold]
+    pub fn redirect(self, bucket: usize, hash: u64) -> usize {
+        if self.mask() < bucket {
+            return parent(bucket);
         }
-        std::hint::cold_path();
-        Some(if self.mask() < bucket {
-            parent(bucket)
-        } else {
-            // The hash agrees in the bits of `bucket`, so this is the child that took it away.
-            bucket | 1 << difference.trailing_zeros()
-        })
+        // The hash agrees in the bits of `bucket`, so this is the child that took it away.
+        bucket | 1 << ((hash as usize & self.mask()) ^ bucket).trailing_zeros()
     }
 }
 

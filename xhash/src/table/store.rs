@@ -70,6 +70,11 @@ pub trait Store: Default + Sized {
     where
         Self: 'a;
 
+    /// For a reader without a lock: the likeliest slot with `tag`, judging by those near `start`.
+    fn guess(_tags: &Self::Tags, _tag: u8, _start: usize) -> Option<usize> {
+        None
+    }
+
     /// Needs a read lock or a guard.
     unsafe fn tags(tags: &Self::Tags) -> Tags<WIDTH>;
 

@@ -94,13 +94,14 @@ fn count(tally: &Tally) -> u32 {
 
 #[inline]
 fn try_lock(lock: &AtomicU32) -> Option<Held<'_>> {
+    crate::raw::prefetch_for_write(lock);
     // SeqCst: the writer's store of (1) and (3). It also acquires the Release in `Held::drop`.
     (lock.swap(LOCKED, SeqCst) == FREE).then(|| Held(lock))
 }
 
-/// Repeats `attempt`, each time that `lock` looks free, until it succeeds.
+/// After a failed attempt, repeats it each time that `lock` looks free, until it succeeds.
 #[cold]
-fn retry<'a>(lock: &AtomicU32, attempt: impl Fn() -> Option<Held<'a>>) -> Held<'a> {
+fn poll<'a>(lock: &AtomicU32, attempt: impl Fn() -> Option<Held<'a>>) -> Held<'a> {
     let mut backoff = Backoff::new();
     loop {
         backoff.snooze();
@@ -122,17 +123,13 @@ impl AdaptiveLocks {
     /// Whether some reader has announced `bucket`, which the caller has locked.
     #[inline]
     fn has_readers(&self, bucket: usize) -> bool {
-        let reads_it = |seat: &Seat| load_in_order(&seat.reading) == ticket(bucket);
-        load_in_order(&self.mode) != LOCKING && self.seats.iter().any(reads_it)
+        load_in_order(&self.mode) != LOCKING && self.is_announced(bucket)
     }
 
-    #[cold]
-    fn wait_for_readers(&self, bucket: usize) {
-        let mut backoff = Backoff::new();
-        backoff.snooze();
-        while self.has_readers(bucket) {
-            backoff.snooze();
-        }
+    #[inline(never)]
+    fn is_announced(&self, bucket: usize) -> bool {
+        let reads_it = |seat: &Seat| load_in_order(&seat.reading) == ticket(bucket);
+        self.seats.iter().any(reads_it)
     }
 
     #[inline]
@@ -195,16 +192,15 @@ unsafe impl Locks for AdaptiveLocks {
 
     #[inline]
     fn read<'a>(&'a self, lock: &'a AtomicU32, bucket: usize) -> Held<'a> {
-        self.try_read(lock, bucket)
-            .unwrap_or_else(|| retry(lock, move || self.try_read(lock, bucket)))
+        poll(lock, || self.try_read(lock, bucket))
     }
 
     #[inline]
     fn write<'a>(&'a self, lock: &'a AtomicU32, bucket: usize) -> Held<'a> {
-        self.count_write();
-        let held = try_lock(lock).unwrap_or_else(|| retry(lock, move || try_lock(lock)));
-        if self.has_readers(bucket) {
-            self.wait_for_readers(bucket);
+        let held = poll(lock, || try_lock(lock));
+        let mut backoff = Backoff::new();
+        while self.has_readers(bucket) {
+            backoff.snooze();
         }
         held
     }
@@ -227,7 +223,7 @@ unsafe impl Locks for AdaptiveLocks {
         try_lock(lock)
     }
 
-    #[inline]
+    #[inline(always)]
     fn try_write<'a>(&'a self, lock: &'a AtomicU32, bucket: usize) -> Option<Held<'a>> {
         self.count_write();
         try_lock(lock).filter(|_| !self.has_readers(bucket))

@@ -2,6 +2,9 @@
 //!
 //! A thread holds one bucket at a time, except the thread that resizes, which holds two. There is
 //! only one such thread, so no order among bucket locks is needed.
+//!
+//! An atomic instruction waits for those before it, and a prefetch does not. So each attempt
+//! prefetches its lock, and the line travels while the thread's last call is still finishing.
 
 mod adaptive;
 mod pool;
@@ -10,6 +13,7 @@ use xsync::RawSpinLock;
 use xsync::atomic::AtomicBool;
 use xsync::atomic::Ordering::Relaxed;
 
+use crate::raw::{prefetch, prefetch_for_write};
 pub use adaptive::AdaptiveLocks;
 pub use pool::{Pool, Stripes};
 
@@ -44,6 +48,49 @@ pub unsafe trait Locks: Sized {
         None
     }
 }
+
+/// One of the two ways to take a lock, for code that is the same for both.
+pub trait Mode<L: Locks> {
+    type Guard<'a>
+    where
+        L: 'a;
+
+    fn attempt<'a>(locks: &'a L, local: &'a L::Local, bucket: usize) -> Option<Self::Guard<'a>>;
+    fn wait<'a>(locks: &'a L, local: &'a L::Local, bucket: usize) -> Self::Guard<'a>;
+
+    /// Starts to fetch a line that will be used under the lock.
+    fn prefetch(address: *const u8);
+}
+
+macro_rules! mode {
+    ($name:ident: $guard:ident, $attempt:ident, $wait:ident, $prefetch:ident) => {
+        pub struct $name;
+
+        impl<L: Locks> Mode<L> for $name {
+            type Guard<'a>
+                = L::$guard<'a>
+            where
+                L: 'a;
+
+            #[inline(always)]
+            fn attempt<'a>(locks: &'a L, at: &'a L::Local, bucket: usize) -> Option<L::$guard<'a>> {
+                locks.$attempt(at, bucket)
+            }
+
+            fn wait<'a>(locks: &'a L, at: &'a L::Local, bucket: usize) -> L::$guard<'a> {
+                locks.$wait(at, bucket)
+            }
+
+            #[inline(always)]
+            fn prefetch(address: *const u8) {
+                $prefetch(address);
+            }
+        }
+    };
+}
+
+mode!(Reading: Read, try_read, read, prefetch);
+mode!(Writing: Write, try_write, write, prefetch_for_write);
 
 /// A lock by itself, to be placed in a [`Pool`] or [`InBucket`].
 ///
@@ -209,11 +256,13 @@ unsafe impl<L: Lock> Locks for InBucket<L> {
 
     #[inline]
     fn try_read<'a>(&'a self, local: &'a L, _: usize) -> Option<L::Read<'a>> {
+        prefetch_for_write(local);
         local.try_read()
     }
 
     #[inline]
     fn try_write<'a>(&'a self, local: &'a L, _: usize) -> Option<L::Write<'a>> {
+        prefetch_for_write(local);
         local.try_write()
     }
 }

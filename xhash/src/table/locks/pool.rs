@@ -35,7 +35,9 @@ pub struct Pool<L, const SINGLE: bool = false> {
 impl<L, const SINGLE: bool> Pool<L, SINGLE> {
     #[inline]
     fn lock_of(&self, bucket: usize) -> &L {
-        &self.locks[(bucket & self.mask) << self.shift]
+        let lock = &self.locks[(bucket & self.mask) << self.shift];
+        crate::raw::prefetch_for_write(lock);
+        lock
     }
 }
 
