@@ -1,0 +1,26 @@
+#![doc = include_str!("../README.md")]
+// Examples run outside a model, where a checker's primitives would panic.
+#![cfg(not(all(doctest, any(loom, shuttle))))]
+
+mod arena;
+pub mod backend;
+mod builder;
+mod cache;
+mod engine;
+mod error;
+mod machine;
+#[cfg(not(any(loom, shuttle)))]
+#[doc(hidden)]
+pub mod nbd;
+mod request;
+pub mod state;
+mod stats;
+
+pub use builder::{Builder, WritePolicy};
+pub use cache::BlockCache;
+pub use error::{BuildError, Error};
+pub use request::{Reply, Request};
+pub use stats::Stats;
+
+/// The longest object name, in bytes.
+pub const MAX_NAME_LEN: usize = 256;

@@ -1,0 +1,507 @@
+//! The binary, over sockets: signals, crashes, a full disk and an upstream that comes and goes.
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::process::{Child, ChildStderr, Command, Output, Stdio};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread;
+use std::time::Duration;
+
+use tempfile::TempDir;
+use xcached::backend::Upstream;
+
+use crate::client::*;
+use crate::common::runs;
+use crate::eventually;
+
+const BINARY: &str = env!("CARGO_BIN_EXE_xcached");
+const SIZE: usize = 1 << 20;
+const USUAL: &str = "--file image --total-size 256K --write-policy writeback --unix socket";
+
+/// A folder with an empty `image`, in which commands run.
+struct Site(TempDir);
+
+impl Site {
+    fn new() -> Self {
+        let site = Self(tempfile::tempdir().unwrap());
+        File::create(site.path("image"))
+            .unwrap()
+            .set_len(SIZE as u64)
+            .unwrap();
+        site
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn image(&self) -> Vec<u8> {
+        fs::read(self.path("image")).unwrap()
+    }
+
+    fn command(&self, args: &str) -> Command {
+        let mut command = Command::new(BINARY);
+        command.args(args.split(' ')).current_dir(self.0.path());
+        command
+    }
+
+    fn run(&self, args: &str) -> Output {
+        self.command(args).output().unwrap()
+    }
+
+    fn serve(&self, args: &str) -> Server {
+        Server::start(self.command(args))
+    }
+
+    fn stats(&self) -> serde_json::Value {
+        serde_json::from_slice(&self.run("ctl socket.ctl stats").stdout).unwrap()
+    }
+
+    fn connect(&self, socket: &str) -> Client<UnixStream> {
+        Client::new(UnixStream::connect(self.path(socket)).unwrap()).unwrap()
+    }
+}
+
+/// A server that is listening. Dropping it kills it.
+struct Server {
+    child: Child,
+    log: BufReader<ChildStderr>,
+    uri: String,
+}
+
+impl Server {
+    fn start(mut command: Command) -> Self {
+        let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
+        let log = BufReader::new(child.stderr.take().unwrap());
+        let mut server = Self {
+            child,
+            log,
+            uri: String::new(),
+        };
+        let line = server.line();
+        assert!(line.contains("serving"), "{line}");
+        server.uri = line.split_whitespace().last().unwrap().into();
+        server
+    }
+
+    fn line(&mut self) -> String {
+        let mut line = String::new();
+        self.log.read_line(&mut line).unwrap();
+        line
+    }
+
+    fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.child.id());
+        assert!(
+            Command::new("sh")
+                .args(["-c", &kill])
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+
+    /// The exit code, and the rest of the log.
+    fn stop(mut self, signal: &str) -> (Option<i32>, String) {
+        self.signal(signal);
+        let log = io::read_to_string(&mut self.log).unwrap();
+        (self.child.wait().unwrap().code(), log)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+struct Client<S>(S);
+
+impl<S: Read + Write> Client<S> {
+    fn new(mut stream: S) -> io::Result<Self> {
+        bytes(&mut stream, 18)?;
+        stream.write_all(&hello())?;
+        bytes(&mut stream, 10)?;
+        Ok(Self(stream))
+    }
+
+    /// Sends one request, and returns the error of its reply.
+    fn call(&mut self, request: &[u8]) -> u64 {
+        self.0.write_all(request).unwrap();
+        reply(&mut self.0).unwrap().1
+    }
+
+    fn write(&mut self, offset: u64, len: usize, byte: u8) -> u64 {
+        self.call(&write(0, 0, offset, &vec![byte; len]))
+    }
+
+    fn flush(&mut self) -> u64 {
+        self.call(&request(FLUSH, 0, 0, 0, 0))
+    }
+
+    fn read(&mut self, offset: u64, len: usize) -> Vec<(u8, usize)> {
+        assert_eq!(self.call(&request(READ, 0, 0, offset, len)), 0);
+        runs(&bytes(&mut self.0, len).unwrap())
+    }
+}
+
+#[test]
+fn term_and_int_flush_and_exit_and_hup_flushes() {
+    let site = Site::new();
+    for (byte, signal) in [(1, "TERM"), (2, "INT")] {
+        let mut server = site.serve(USUAL);
+        let mut client = site.connect("socket");
+        assert_eq!(client.write(0, 4096, 9), 0);
+        server.signal("HUP");
+        assert!(server.line().contains("flushed"));
+        assert_eq!(client.write(0, 5000, byte), 0);
+        assert_eq!(site.image()[0], 9);
+        server.signal("USR1");
+        assert!(server.line().contains(r#""bucket_dirty":2"#));
+        assert_eq!(server.stop(signal).0, Some(0));
+        assert_eq!(runs(&site.image()), [(byte, 5000), (0, SIZE - 5000)]);
+        assert!(!site.path("socket").exists() && !site.path("socket.ctl").exists());
+    }
+}
+
+#[test]
+fn a_start_that_cannot_work_says_why_and_harms_nothing() {
+    let site = Site::new();
+    let _server = site.serve(USUAL);
+    fs::write(site.path("empty"), "").unwrap();
+    let memory = "--memory --size 1M --total-size";
+    for (args, cause) in [
+        ("--file image --total-size 1M --unix other", "locked"),
+        (
+            "--file absent --total-size 1M --unix other",
+            "cannot open absent",
+        ),
+        (
+            "--file empty --total-size 1M --unix other",
+            "the disk is empty",
+        ),
+        ("--file image --unix other", "--total-size"),
+        ("--total-size 1M --unix other", "--file"),
+        (
+            "--upstream nbd+unix:///?socket=absent --total-size 1M --unix other",
+            "cannot connect",
+        ),
+        (
+            "--upstream nbd+unix:///x?socket=socket --total-size 1M --unix other",
+            "no such export",
+        ),
+        (&format!("{memory} 1000 --unix other"), "a multiple of 4096"),
+        (&format!("{memory} 1.5G --unix other"), "whole number"),
+        (&format!("{memory} 99999999999T --unix other"), "too large"),
+        (&format!("{memory} 1M --unix socket"), "another server"),
+        (&format!("{memory} 1M --unix image"), "not a socket"),
+        ("ctl absent stats", "cannot talk to absent"),
+        ("ctl socket stats", "control socket"),
+    ] {
+        let output = site.run(args);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            !output.status.success() && message.contains(cause),
+            "{args}: {message}"
+        );
+    }
+    assert_eq!(site.connect("socket").read(0, 10), [(0, 10)]);
+    assert_eq!(site.stats()["read_misses"], 1);
+}
+
+#[test]
+fn an_operator_plugs_the_cache_out_and_in_under_a_client() {
+    let site = Site::new();
+    let _server = site.serve(USUAL);
+    let mut client = site.connect("socket");
+    client.write(0, 4096, 1);
+    assert_eq!(site.stats()["bucket_dirty"], 1);
+    assert!(site.run("ctl socket.ctl plug-out").status.success());
+    assert_eq!(
+        (site.image()[0], &site.stats()["plugged_in"]),
+        (1, &false.into())
+    );
+    client.write(0, 4096, 2);
+    assert_eq!(site.image()[0], 2);
+    assert!(site.run("ctl socket.ctl plug-in").status.success());
+    assert_eq!(client.read(0, 4096), [(2, 4096)]);
+    client.write(0, 4096, 3);
+    assert_eq!(site.image()[0], 2);
+    assert!(site.run("ctl socket.ctl flush").status.success());
+    assert_eq!(site.image()[0], 3);
+}
+
+#[test]
+fn tcp_is_on_loopback_and_connections_are_limited() {
+    let site = Site::new();
+    let server = site.serve("--file image --total-size 64K --port 0 --max-connections 1");
+    let address = server.uri.strip_prefix("nbd://").unwrap();
+    assert!(address.starts_with("127.0.0.1:"));
+    let connect = || Client::new(std::net::TcpStream::connect(address).unwrap());
+    let mut client = connect().unwrap();
+    assert!(connect().is_err());
+    assert_eq!(client.write(7, 1, 1), 0);
+    assert_eq!(site.image()[7], 1);
+    drop(client);
+    eventually(|| connect().is_ok());
+}
+
+#[test]
+fn a_directory_remembers_its_disk() {
+    let site = Site::new();
+    fs::create_dir(site.path("disk")).unwrap();
+    let args = "--dir disk --total-size 64K --unix socket --object-size";
+    assert!(!site.run(&format!("{args} 16K")).status.success());
+    let server = site.serve(&format!("{args} 16K --size 1M"));
+    site.connect("socket").write(16_000, 1000, 1);
+    drop(server);
+    assert!(String::from_utf8_lossy(&site.run(&format!("{args} 32K")).stderr).contains("16384"));
+    let _server = site.serve(&format!("{args} 16K"));
+    assert_eq!(
+        site.connect("socket").read(0, SIZE),
+        [(0, 16_000), (1, 1000), (0, SIZE - 17_000)]
+    );
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn clients_that_stall_or_babble_take_bounded_memory_and_hold_up_nobody() {
+    let site = Site::new();
+    File::create(site.path("image"))
+        .unwrap()
+        .set_len(96 << 20)
+        .unwrap();
+    let server = site.serve("--file image --total-size 8M --write-policy writeback --unix socket");
+    let mut deaf = site.connect("socket");
+    deaf.0
+        .write_all(&request(READ, 0, 0, 0, 1 << 20).repeat(1000))
+        .unwrap();
+    let mut halfway = site.connect("socket");
+    halfway.0.write_all(&request(WRITE, 0, 0, 0, 4096)).unwrap();
+    let mut babbler = site.connect("socket");
+    babbler
+        .0
+        .write_all(&request(WRITE, 0, 0, 0, u32::MAX as usize))
+        .unwrap();
+    assert!(reply(&mut babbler.0).is_err());
+
+    let mut client = site.connect("socket");
+    for megabyte in 0..96 {
+        assert_eq!(client.write(megabyte << 20, 1 << 20, 1), 0);
+    }
+    assert_eq!(client.read(0, 1 << 20), [(1, 1 << 20)]);
+    let status = fs::read_to_string(format!("/proc/{}/status", server.child.id())).unwrap();
+    let peak = status
+        .split("VmHWM:")
+        .nth(1)
+        .unwrap()
+        .split_whitespace()
+        .next()
+        .unwrap();
+    assert!(
+        peak.parse::<u64>().unwrap() < 64 << 10,
+        "{peak} KiB were resident"
+    );
+    assert_eq!(server.stop("TERM").0, Some(0));
+}
+
+#[test]
+fn a_full_disk_fails_flushes_keeps_the_data_and_fails_the_exit() {
+    let site = Site::new();
+    // Past the limit on file size, a write fails as it does on a full disk.
+    let script = format!("ulimit -f 64; exec \"$0\" {USUAL} --shutdown-timeout 0");
+    let mut command = Command::new("sh");
+    command
+        .args(["-c", &script, BINARY])
+        .current_dir(site.0.path());
+    let server = Server::start(command);
+    let mut client = site.connect("socket");
+    assert_eq!(
+        [
+            client.write(0, 4096, 1),
+            client.write(512 << 10, 4096, 2),
+            client.flush()
+        ],
+        [0, 0, 28]
+    );
+    assert_eq!(client.read(512 << 10, 4096), [(2, 4096)]);
+    assert!(!site.run("ctl socket.ctl plug-out").status.success());
+    let (code, log) = server.stop("TERM");
+    assert!(
+        code == Some(1) && log.contains("4096 bytes were never written"),
+        "{log}"
+    );
+    assert_eq!(site.image()[0], 1);
+}
+
+#[test]
+fn the_upstream_backend_does_every_request() {
+    let site = Site::new();
+    let _server = site.serve(USUAL);
+    let uri = format!("nbd+unix:///?socket={}", site.path("socket").display());
+    crate::backends::exercise(Upstream::connect(&uri).unwrap());
+}
+
+#[test]
+fn nothing_is_lost_when_the_upstream_dies_hangs_and_returns() {
+    let site = Site::new();
+    // The upstream is a write-back cache, so killing it loses whatever was not made durable.
+    let upstream = site.serve(USUAL);
+    let args = "--upstream nbd+unix:///?socket=socket --upstream-timeout 2 --total-size 64K";
+    let server = site.serve(&format!("{args} --write-policy writeback --unix front"));
+    let mut client = site.connect("front");
+    // Eight times the pool, so most of it has left the cache with no flush from the client.
+    for piece in 0..32 {
+        eventually(|| client.write(piece << 14, 1 << 14, 1) == 0);
+    }
+    eventually(|| client.write(0, 4096, 2) == 0);
+    drop(upstream);
+    client.write(0, 4096, 2);
+    assert_eq!(client.flush(), 5);
+    assert_eq!(client.call(&request(READ, 0, 0, 900 << 10, 4096)), 5);
+
+    let upstream = site.serve(USUAL);
+    eventually(|| client.flush() == 0);
+    upstream.signal("STOP");
+    eventually(|| client.flush() == 5);
+    assert_eq!(client.write(4096, 4096, 3), 0);
+    upstream.signal("CONT");
+    eventually(|| client.flush() == 0);
+    drop((upstream, server));
+    assert_eq!(
+        runs(&site.image()),
+        [(2, 4096), (3, 4096), (1, SIZE / 2 - 8192), (0, SIZE / 2)]
+    );
+}
+
+const SECTOR: usize = 512;
+const SECTORS: usize = SIZE / SECTOR;
+
+/// For each sector, the last version sent, the last acknowledged, and the last promised to be safe.
+#[derive(Clone, Copy, Default)]
+struct Versions {
+    sent: u64,
+    acknowledged: u64,
+    safe: u64,
+}
+
+fn stamp(sector: usize, version: u64) -> Vec<u8> {
+    let word = if version == 0 {
+        0
+    } else {
+        version << 16 | sector as u64
+    };
+    word.to_le_bytes().repeat(SECTOR / 8)
+}
+
+/// Sends batches of writes and flushes to its own `sectors`, from `first` on, until the server dies.
+fn load(
+    stream: &mut UnixStream,
+    (first, sectors): (usize, &mut [Versions]),
+    write_through: bool,
+    random: &mut fastrand::Rng,
+    batches: &AtomicU64,
+) -> io::Result<()> {
+    loop {
+        // One write in each eighth, as requests in flight together may be reordered.
+        let (lane, before) = (sectors.len() / 8, sectors.to_vec());
+        let mut batch = Vec::new();
+        for start in (0..sectors.len()).step_by(lane) {
+            let from = start + random.usize(..lane);
+            let range = from..(from + random.usize(1..=40)).min(start + lane);
+            let mut data = Vec::new();
+            for sector in range.clone() {
+                sectors[sector].sent += 1;
+                data.extend(stamp(first + sector, sectors[sector].sent));
+            }
+            let fua = random.u8(..24) == 0;
+            let offset = ((first + from) * SECTOR) as u64;
+            stream.write_all(&write(u16::from(fua), batch.len() as u64, offset, &data))?;
+            batch.push(Some((range, fua)));
+        }
+        if random.u8(..4) == 0 {
+            stream.write_all(&request(FLUSH, 0, batch.len() as u64, 0, 0))?;
+            batch.push(None);
+        }
+        for _ in 0..batch.len() {
+            let (cookie, error) = reply(stream)?;
+            assert_eq!(error, 0);
+            match batch[cookie as usize].clone() {
+                Some((range, fua)) => sectors[range].iter_mut().for_each(|sector| {
+                    sector.acknowledged = sector.sent;
+                    sector.safe = if fua || write_through {
+                        sector.sent
+                    } else {
+                        sector.safe
+                    };
+                }),
+                None => sectors
+                    .iter_mut()
+                    .zip(&before)
+                    .for_each(|(sector, before)| {
+                        sector.safe = sector.safe.max(before.acknowledged);
+                    }),
+            }
+        }
+        batches.fetch_add(1, Relaxed);
+    }
+}
+
+#[test]
+fn fifty_kills_under_load_lose_no_write_that_was_promised() {
+    let site = Site::new();
+    let random = &mut fastrand::Rng::with_seed(5);
+    let mut versions = vec![Versions::default(); SECTORS];
+    let mut unpromised_losses = 0;
+    for round in 0..50 {
+        let write_through = round % 5 == 4;
+        let policy = if write_through {
+            "writethrough"
+        } else {
+            "writeback"
+        };
+        let pool = ["64K", "512K", "2M"][round % 3];
+        let server = site.serve(&format!(
+            "--file image --total-size {pool} --write-policy {policy} --object-size 64K --max-objects {} --unix socket",
+            [4, 64][round % 2]
+        ));
+        let batches = &AtomicU64::new(0);
+        thread::scope(|scope| {
+            let halves = versions.chunks_mut(SECTORS / 2).enumerate();
+            let start = |(half, sectors)| {
+                let (mut client, mut random) = (site.connect("socket"), random.fork());
+                let share = (half * SECTORS / 2, sectors);
+                scope.spawn(move || load(&mut client.0, share, write_through, &mut random, batches))
+            };
+            let clients: Vec<_> = halves.map(start).collect();
+            let enough = random.u64(1..12);
+            eventually(|| {
+                batches.load(Relaxed) >= enough || clients.iter().any(|c| c.is_finished())
+            });
+            thread::sleep(Duration::from_micros(random.u64(..3000)));
+            drop(server);
+        });
+        for (sector, (stored, known)) in site.image().chunks(SECTOR).zip(&mut versions).enumerate()
+        {
+            let version = u64::from_le_bytes(stored[..8].try_into().unwrap()) >> 16;
+            assert!(
+                stored == stamp(sector, version),
+                "round {round}: junk in sector {sector}"
+            );
+            let (safe, sent) = (known.safe, known.sent);
+            assert!(
+                (safe..=sent).contains(&version),
+                "round {round}: sector {sector} has {version}, not {safe} to {sent}"
+            );
+            unpromised_losses += u64::from(version < known.acknowledged);
+            (known.safe, known.acknowledged) = (version, version);
+        }
+    }
+    assert!(
+        unpromised_losses > 0,
+        "no kill caught the cache with dirty data"
+    );
+}
