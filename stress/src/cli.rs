@@ -40,6 +40,7 @@ commands! {
     Sim => sim,
     Table => table,
     Slab => slab,
+    Check => check,
 }
 
 /// Runs the command that the process's arguments name.

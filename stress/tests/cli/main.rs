@@ -2,6 +2,7 @@
 
 #![cfg(all(feature = "cli", not(any(loom, shuttle))))]
 
+mod check;
 mod sim;
 mod slab;
 
