@@ -41,6 +41,7 @@ commands! {
     Table => table,
     Slab => slab,
     Check => check,
+    Lookup => lookup,
 }
 
 /// Runs the command that the process's arguments name.

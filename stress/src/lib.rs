@@ -21,6 +21,8 @@ mod check;
 #[cfg(feature = "cli")]
 pub mod cli;
 #[cfg(feature = "cli")]
+mod lookup;
+#[cfg(feature = "cli")]
 mod sim;
 #[cfg(feature = "cli")]
 mod slab;

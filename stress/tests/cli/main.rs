@@ -3,6 +3,7 @@
 #![cfg(all(feature = "cli", not(any(loom, shuttle))))]
 
 mod check;
+mod lookup;
 mod sim;
 mod slab;
 
