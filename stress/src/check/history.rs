@@ -36,6 +36,8 @@ pub enum Left {
     Value(u64),
     /// Absent, but a value written during the call may stay. This is what `clear` promises.
     Swept,
+    /// This, or the same as before: a change that failed, but may have been applied.
+    Perhaps(Option<u64>),
 }
 
 /// What a call saw and left, in one atomic step.
@@ -123,6 +125,8 @@ impl fmt::Display for Event {
         match step.1 {
             Left::Same | Left::Swept => Ok(()),
             Left::Absent => write!(f, ", left nothing"),
+            Left::Perhaps(None) => write!(f, ", failed, and may have left nothing"),
+            Left::Perhaps(Some(value)) => write!(f, ", failed, and may have left {value}"),
             Left::Value(value) => write!(f, ", left {value}"),
         }
     }
@@ -166,6 +170,7 @@ impl Register {
                 [Some(None), Some(content)]
             }
             Left::Absent | Left::Swept => [Some(None), None],
+            Left::Perhaps(value) => [Some(content), Some(value.map(|value| (value, event.end)))],
         }
     }
 
@@ -296,9 +301,11 @@ impl Register {
         };
         let is_latest = || source.start < witness.end && !all.iter().any(hides);
         match (witness.step.0, source.step.1) {
-            (Saw::Value(seen), Left::Value(value)) => seen == value,
-            (Saw::Present, Left::Value(_)) => is_latest(),
-            (Saw::Absent, Left::Absent | Left::Swept) => self == Self::Exact && is_latest(),
+            (Saw::Value(seen), Left::Value(value) | Left::Perhaps(Some(value))) => seen == value,
+            (Saw::Present, Left::Value(_) | Left::Perhaps(Some(_))) => is_latest(),
+            (Saw::Absent, Left::Absent | Left::Swept | Left::Perhaps(None)) => {
+                self == Self::Exact && is_latest()
+            }
             _ => false,
         }
     }

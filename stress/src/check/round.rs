@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicIsize, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, OnceLock, mpsc};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
@@ -47,6 +47,7 @@ pub struct Round {
     /// The call that each thread is in.
     calls: Vec<Mutex<Option<&'static str>>>,
     failure: OnceLock<String>,
+    patience: Duration,
 }
 
 /// What some rounds have covered.
@@ -76,6 +77,18 @@ impl Round {
         let _ = self.failure.set(why);
     }
 
+    /// Polls until `done`, for work that other threads finish in their own time. If that takes half
+    /// the watchdog's patience, fails the round with `why`.
+    pub fn wait_until(&self, why: &str, done: impl Fn() -> bool) {
+        let start = Instant::now();
+        while !done() {
+            if start.elapsed() > self.patience / 2 {
+                return self.fail(why.into());
+            }
+            thread::yield_now();
+        }
+    }
+
     fn tick(&self) -> u64 {
         self.clock.fetch_add(1, SeqCst)
     }
@@ -96,6 +109,7 @@ impl Round {
             alive: AtomicIsize::new(0),
             calls: (0..threads).map(|_| Mutex::new(None)).collect(),
             failure: OnceLock::new(),
+            patience,
         });
         let (finish, finished) = mpsc::channel();
         let (theirs, build, mut sum) = (Arc::clone(&round), Arc::clone(build), *tally);
@@ -114,7 +128,7 @@ impl Round {
                     if std::mem::replace(&mut last, round.clock.load(Relaxed)) != last {
                         continue;
                     }
-                    round.fail(round.describe_hang(patience));
+                    round.fail(round.describe_hang());
                     break;
                 }
             }
@@ -124,7 +138,8 @@ impl Round {
         round.failure.get().cloned().map_or(Ok(()), Err)
     }
 
-    fn describe_hang(&self, patience: Duration) -> String {
+    fn describe_hang(&self) -> String {
+        let patience = self.patience;
         let mut text = format!("a hang: no call started or ended for {patience:?}");
         for (thread, call) in self.calls.iter().enumerate() {
             if let Some(call) = *probe::lock(call) {

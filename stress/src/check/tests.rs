@@ -79,6 +79,24 @@ fn clear_spares_only_a_value_written_during_it() {
 }
 
 #[test]
+fn a_failed_write_counts_or_does_not_but_for_good() {
+    let failed = Step(Saw::Unknown, Left::Perhaps(Some(2)));
+    let reads = |first, second| {
+        passes(
+            Exact,
+            &[
+                (0, 1, put(1)),
+                (2, 3, failed),
+                (4, 5, got(first)),
+                (6, 7, got(second)),
+            ],
+        )
+    };
+    assert!(reads(1, 1) && reads(2, 2));
+    assert!(!reads(1, 2) && !reads(2, 1));
+}
+
+#[test]
 fn too_much_overlap_is_undecided_and_not_a_pass() {
     let calls: Vec<_> = (0..40).map(|call| (call, 100 + call, put(call))).collect();
     assert_eq!(Exact.check(&history(&calls)), Verdict::Undecided);
@@ -97,7 +115,8 @@ fn some_order_fits(register: Register, events: &[Event], content: Option<u64>) -
             let after = match left {
                 Left::Same => content,
                 Left::Value(value) => Some(value),
-                Left::Absent | Left::Swept => None,
+                Left::Absent => None,
+                Left::Swept | Left::Perhaps(_) => unreachable!("the random histories have neither"),
             };
             [Saw::Unknown, content.into(), content.is_some().into()].contains(&saw)
                 && some_order_fits(register, &rest, after)

@@ -1,5 +1,6 @@
 //! Everything that can be checked.
 
+mod cached;
 mod cuckoo;
 mod lookup;
 mod queues;
@@ -54,6 +55,7 @@ pub fn all() -> Vec<Target> {
         Target::new("waitq", queues::wait),
     ];
     all.extend(refcache::targets());
+    all.extend(cached::targets());
     all.extend(slab::targets());
     all
 }

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use xhash::table::strategy::{LockFree, Strategy};
@@ -175,12 +174,14 @@ impl<S: Strategy<Key, Value> + Sync> Subject for Map<S> {
             ..
         } = *self;
         drop(table);
-        let start = Instant::now();
-        while let Some(collect) = collect
-            && keys.round.alive.load(Relaxed) > 0
-            && start.elapsed() < Duration::from_secs(20)
-        {
-            collect();
+        if let Some(collect) = collect {
+            keys.round.wait_until(
+                "a leak: deferred keys and values were never dropped",
+                || {
+                    collect();
+                    keys.round.alive.load(Relaxed) <= 0
+                },
+            );
         }
     }
 }
