@@ -2,7 +2,8 @@
 #![cfg(loom)]
 
 use xsync::atomic::AtomicPtr;
-use xsync::atomic::Ordering::{AcqRel, Relaxed};
+use xsync::atomic::Ordering::{AcqRel, Relaxed, Release};
+use xsync::cell::UnsafeCell;
 use xsync::reclaim::{Epoch, Guard, Reclaim};
 use xsync::{Arc, model, thread};
 
@@ -43,5 +44,29 @@ fn a_freed_box_is_poisoned() {
             shared.0.retire(payload);
             assert_eq!((*payload).0, 0xDDDD_DDDD);
         }
+    });
+}
+
+#[test]
+fn a_guard_sees_what_was_written_before_the_pointer() {
+    model::check(|| {
+        let shared = Arc::new((Epoch::default(), AtomicPtr::<UnsafeCell<u32>>::default()));
+        let theirs = shared.clone();
+        let reader = thread::spawn(move || {
+            let guard = theirs.0.pin();
+            // SAFETY: the box is retired after this thread ends, and is never written again.
+            unsafe {
+                if let Some(cell) = guard.protect(&theirs.1).as_ref() {
+                    assert_eq!(cell.with(|number| *number), 7);
+                }
+            }
+        });
+        let mut cell = Box::new(UnsafeCell::new(0));
+        *cell.get_mut() = 7;
+        let cell = Box::into_raw(cell);
+        shared.1.store(cell, Release);
+        reader.join().unwrap();
+        // SAFETY: the only reader has ended.
+        unsafe { shared.0.retire(cell) };
     });
 }

@@ -6,6 +6,7 @@ mod check;
 mod lookup;
 mod sim;
 mod slab;
+mod table;
 
 use std::io::Write;
 use std::process::{Command, Stdio};

@@ -69,7 +69,7 @@ pub struct Held<'a>(&'a AtomicU32);
 impl Drop for Held<'_> {
     #[inline]
     fn drop(&mut self) {
-        // Release: pairs with the swap in `try_lock`, and with `load_in_order` of this word.
+        // Release: pairs with the exchange in `try_lock`, and with `load_in_order` of this word.
         self.0.store(FREE, Release);
     }
 }
@@ -96,7 +96,8 @@ fn count(tally: &Tally) -> u32 {
 fn try_lock(lock: &AtomicU32) -> Option<Held<'_>> {
     crate::raw::prefetch_for_write(lock);
     // SeqCst: the writer's store of (1) and (3). It also acquires the Release in `Held::drop`.
-    (lock.swap(LOCKED, SeqCst) == FREE).then(|| Held(lock))
+    let taken = lock.compare_exchange(FREE, LOCKED, SeqCst, Relaxed);
+    taken.ok().map(|_| Held(lock))
 }
 
 /// After a failed attempt, repeats it each time that `lock` looks free, until it succeeds.
