@@ -1,0 +1,12 @@
+//! `WorkQueue` beside a mutex around the same work.
+
+#[cfg(not(any(loom, shuttle)))]
+mod race;
+
+#[cfg(not(any(loom, shuttle)))]
+fn main() -> std::process::ExitCode {
+    benches::run(race::main)
+}
+
+#[cfg(any(loom, shuttle))]
+fn main() {}
