@@ -13,7 +13,7 @@ const OFTEN: usize = 1;
 /// The adaptive replacement cache: an LRU queue of entries seen once, and one of those seen again.
 ///
 /// Each queue has ghosts, and a request for a ghost gives its queue more of the capacity. It takes
-/// 32 bytes a node and 40 to 80 a ghost.
+/// 32 bytes a node and 40 a ghost.
 #[derive(Debug, Default)]
 pub struct Arc {
     capacity: u128,
@@ -56,7 +56,7 @@ impl Policy for Arc {
     fn init(&mut self, limits: Limits) -> Result<(), BuildError> {
         self.capacity = limits.capacity.into();
         self.queues = Queues::new(2, limits.slots)?;
-        self.ghosts = Ghosts::new(2, limits)?;
+        self.ghosts = Ghosts::new(2, limits, 1.0)?;
         Ok(())
     }
 

@@ -1,18 +1,21 @@
 //! Queues of evicted keys, found by hash.
 
-use super::Limits;
 use super::lists::{Member, Queues};
+use super::{Limits, filled, portion};
 use crate::refcache::BuildError;
 
 /// Bounds the ghosts by number too, as a limit on their weight does not if they weigh nothing.
 pub(super) const MAX_FOR_EACH_ENTRY: usize = 16;
 const NONE: u32 = u32::MAX;
 
-/// Ghosts in a chained hash table, which doubles until it is large enough and then stays.
+/// Ghosts in a chained hash table.
+///
+/// Where entries have weights, the number of ghosts is not known in advance. The table then doubles
+/// until it is large enough, and stays so.
 #[derive(Debug, Default)]
 pub(super) struct Ghosts {
     queues: Queues,
-    /// The first ghost of each chain. There are as many chains as places, a power of two.
+    /// The first ghost of each chain. There are as many chains as places.
     heads: Vec<u32>,
     /// The next ghost in the same chain, or the next free place.
     next: Vec<u32>,
@@ -21,17 +24,28 @@ pub(super) struct Ghosts {
 }
 
 impl Ghosts {
-    pub(super) fn new(queues: usize, limits: Limits) -> Result<Self, BuildError> {
-        Ok(Self {
-            queues: Queues::new(queues, 1)?,
-            heads: vec![NONE],
-            next: vec![NONE],
-            free: 0,
-            most: limits
-                .entries
-                .saturating_mul(MAX_FOR_EACH_ENTRY)
-                .clamp(1024, 1 << 30),
-        })
+    /// Creates `queues` queues, whose ghosts will weigh about `ratio` of the capacity together.
+    pub(super) fn new(queues: usize, limits: Limits, ratio: f64) -> Result<Self, BuildError> {
+        let most = limits
+            .entries
+            .saturating_mul(MAX_FOR_EACH_ENTRY)
+            .clamp(1024, 1 << 30);
+        let weighted = limits.capacity != limits.entries as u64;
+        let expected = if weighted {
+            0
+        } else {
+            portion(limits.capacity, ratio)
+        };
+        let places = (expected + 1).min(most as u64) as usize;
+        let mut ghosts = Self {
+            queues: Queues::new(queues, places)?,
+            heads: filled(places, NONE)?,
+            next: filled(places, NONE)?,
+            free: NONE,
+            most,
+        };
+        (0..places).rev().for_each(|place| ghosts.vacate(place));
+        Ok(ghosts)
     }
 
     pub(super) fn weight(&self, queue: usize) -> u128 {
@@ -43,7 +57,11 @@ impl Ghosts {
     }
 
     fn chain(&self, hash: u64) -> usize {
-        (hash >> 32) as usize & (self.heads.len() - 1)
+        (((hash >> 32) * self.heads.len() as u64) >> 32) as usize
+    }
+
+    fn vacate(&mut self, place: usize) {
+        self.next[place] = std::mem::replace(&mut self.free, place as u32);
     }
 
     /// Forgets the ghost with `hash`, and returns it.
@@ -57,12 +75,12 @@ impl Ghosts {
             }
             (before, place) = (Some(place), next as usize);
         }
-        let after = std::mem::replace(&mut self.next[place], self.free);
+        let after = self.next[place];
         match before {
             Some(before) => self.next[before] = after,
             None => self.heads[chain] = after,
         }
-        self.free = place as u32;
+        self.vacate(place);
         self.queues.remove(place);
         Some(self.queues[place])
     }
@@ -105,14 +123,11 @@ impl Ghosts {
     /// Doubles the places, all of which are taken.
     fn double(&mut self) {
         let taken = self.next.len();
-        self.queues.grow(2 * taken);
-        self.heads = vec![NONE; 2 * taken];
+        let places = self.most.min(2 * taken);
+        self.queues.grow(places);
+        self.next.resize(places, NONE);
+        self.heads = vec![NONE; places];
         (0..taken).for_each(|place| self.enchain(place));
-        self.next.extend(
-            (taken + 1..2 * taken)
-                .map(|place| place as u32)
-                .chain([NONE]),
-        );
-        self.free = taken as u32;
+        (taken..places).rev().for_each(|place| self.vacate(place));
     }
 }

@@ -8,7 +8,7 @@ use crate::refcache::BuildError;
 /// Several LRU queues, ranked by the logarithm of an entry's hits. The lowest gives the victim.
 ///
 /// An entry that goes unused for its lifetime sinks by one queue, and a ghost keeps its count. It
-/// takes 40 bytes a node and 40 to 80 a ghost.
+/// takes 40 bytes a node and 40 a ghost.
 #[derive(Debug)]
 pub struct Mq {
     levels: usize,
@@ -101,7 +101,7 @@ impl Policy for Mq {
         self.ghost_limit = portion(limits.capacity, self.ghost_ratio);
         self.queues = Queues::new(self.levels, limits.slots)?;
         self.deadlines = filled(limits.slots, 0)?;
-        self.ghosts = Ghosts::new(1, limits)?;
+        self.ghosts = Ghosts::new(1, limits, self.ghost_ratio)?;
         Ok(())
     }
 

@@ -13,7 +13,7 @@ const MAX_COUNT: u32 = 3;
 ///
 /// A newcomer that fails leaves a ghost, and goes straight to the main queue if it returns. An entry
 /// that would fill the small queue by itself is refused, unless its weight is 1, so that a small
-/// cache works too. It takes 32 bytes a node and 40 to 80 a ghost.
+/// cache works too. It takes 32 bytes a node and 40 a ghost.
 #[derive(Debug)]
 pub struct S3Fifo {
     small_ratio: f64,
@@ -126,7 +126,7 @@ impl Policy for S3Fifo {
         self.main_share = limits.capacity.saturating_sub(self.small_share);
         self.ghost_limit = portion(limits.capacity, self.ghost_ratio);
         self.queues = Queues::new(2, limits.slots)?;
-        self.ghosts = Ghosts::new(1, limits)?;
+        self.ghosts = Ghosts::new(1, limits, self.ghost_ratio)?;
         Ok(())
     }
 

@@ -13,7 +13,7 @@ const MAIN: usize = 1;
 /// Passes newcomers through a FIFO, and keeps in an LRU queue only those that return as ghosts.
 ///
 /// An entry heavier than the FIFO's share, which is at least 1, is refused. It takes 32 bytes a node
-/// and 40 to 80 a ghost.
+/// and 40 a ghost.
 #[derive(Debug)]
 pub struct TwoQ {
     in_ratio: f64,
@@ -83,7 +83,7 @@ impl Policy for TwoQ {
         self.main_limit = limits.capacity.saturating_sub(self.in_share);
         self.ghost_limit = portion(limits.capacity, self.out_ratio);
         self.queues = Queues::new(2, limits.slots)?;
-        self.ghosts = Ghosts::new(1, limits)?;
+        self.ghosts = Ghosts::new(1, limits, self.out_ratio)?;
         Ok(())
     }
 

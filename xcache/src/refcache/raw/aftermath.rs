@@ -37,8 +37,8 @@ impl Caught {
 
     /// Carries on with the panic, unless the thread is already unwinding from another.
     #[inline]
-    pub(super) fn resume(self) {
-        if let Some(panic) = self.0
+    pub(super) fn resume(&mut self) {
+        if let Some(panic) = self.0.take()
             && !std::thread::panicking()
         {
             resume_unwind(panic);
@@ -95,11 +95,12 @@ impl<K, V> Core<K, V> {
 
     /// Does the work, and carries on with any panic.
     #[inline]
-    pub(super) fn conclude(&self, mut after: Aftermath) {
-        self.finish(&mut after);
+    pub(super) fn conclude(&self, after: &mut Aftermath) {
+        self.finish(after);
         after.caught.resume();
     }
 
+    #[inline]
     fn finish_one(&self, item: u32, caught: &mut Caught) {
         if item & RELEASE == 0 {
             self.see_out(item, caught);

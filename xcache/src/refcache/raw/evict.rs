@@ -89,7 +89,7 @@ impl<K, V> Core<K, V> {
     pub(super) fn change<R>(&self, change: impl FnOnce(&mut Aftermath) -> R) -> R {
         let mut after = Aftermath::default();
         let result = change(&mut after);
-        self.conclude(after);
+        self.conclude(&mut after);
         result
     }
 

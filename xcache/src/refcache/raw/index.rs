@@ -19,7 +19,7 @@ use super::node::Node;
 use crate::refcache::BuildError;
 
 const SLOTS: usize = if MODEL { 1 } else { 8 };
-/// Active entries for each stripe of a full cache. At 4, one stripe in 50 has a chain.
+/// Active entries for each stripe of a full cache. At 4, about 3 entries in 100 are in chains.
 const LOAD: usize = if MODEL { 1 } else { 4 };
 /// The lowest bit of each tag.
 const ONES: u64 = (u64::MAX / 255) >> (64 - 8 * SLOTS);
@@ -28,6 +28,8 @@ const ONES: u64 = (u64::MAX / 255) >> (64 - 8 * SLOTS);
 struct Stripe {
     /// A byte for each slot; 0 marks an empty one.
     tags: AtomicU64,
+    /// The [`chain_bit`] of every node that has joined the chain since it was last empty.
+    chained: AtomicU64,
     slots: [AtomicU32; SLOTS],
     chain: AtomicU32,
     version: AtomicU32,
@@ -41,6 +43,12 @@ pub(super) struct Index {
 #[inline]
 fn tag(hash: u32) -> u8 {
     (hash as u8).max(1)
+}
+
+/// Spares most searches a walk along the chain, which costs a cache miss for each node.
+#[inline]
+fn chain_bit(hash: u32) -> u64 {
+    1 << (hash % 64)
 }
 
 /// The slots whose tag is `tag`.
@@ -61,6 +69,7 @@ impl Index {
     pub(super) fn new(entries: usize) -> Result<Self, BuildError> {
         let stripes = Array::new(entries.div_ceil(LOAD).max(1), || Stripe {
             tags: AtomicU64::new(0),
+            chained: AtomicU64::new(0),
             slots: std::array::from_fn(|_| AtomicU32::new(0)),
             chain: AtomicU32::new(NIL),
             version: AtomicU32::new(0),
@@ -121,7 +130,7 @@ impl Stripe {
                 return Some(found);
             }
         }
-        if self.chain.load(Relaxed) == NIL {
+        if self.chained.load(Relaxed) & chain_bit(hash) == 0 {
             return None;
         }
         self.find_chained(nodes, hash, probe)
@@ -210,6 +219,8 @@ impl<'a> Locked<'a> {
         } else {
             set_link(&node.next, self.0.chain.load(Relaxed));
             set_link(&self.0.chain, id);
+            let chained = self.0.chained.load(Relaxed) | chain_bit(node.hash.load(Relaxed));
+            self.0.chained.store(chained, Relaxed);
         }
     }
 
@@ -234,6 +245,9 @@ impl<'a> Locked<'a> {
             };
             if at == id {
                 set_link(link, node.next.load(Relaxed));
+                if self.0.chain.load(Relaxed) == NIL {
+                    self.0.chained.store(0, Relaxed);
+                }
                 let version = self.0.version.load(Relaxed).wrapping_add(1);
                 // Release: pairs with the Acquire load in `find_chained`.
                 return self.0.version.store(version, Release);

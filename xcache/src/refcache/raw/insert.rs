@@ -50,6 +50,7 @@ impl<K, V> Core<K, V> {
         key: K,
         value: V,
     ) -> Result<Filled<'_, K, V>, Rejected<K, V>> {
+        self.index.prefetch(short(hash));
         match self.take_node() {
             Ok(node) => {
                 // SAFETY: the node comes from the pool, and a value is given.
@@ -110,8 +111,8 @@ impl<K, V> Core<K, V> {
     }
 
     /// Ends a call that met an entry: the victims' hooks run first, and the entry's own last.
-    fn conclude_meeting(&self, handle: &Handle<K, V>, outcome: Outcome, mut after: Aftermath) {
-        self.finish(&mut after);
+    fn conclude_meeting(&self, handle: &Handle<K, V>, outcome: Outcome, after: &mut Aftermath) {
+        self.finish(after);
         if outcome == Outcome::Existing {
             self.touch(handle, handle.node().word());
         } else if let Some(hooks) = &self.hooks {
@@ -139,11 +140,11 @@ impl<K, V> Core<K, V> {
             let id = self.id(handle.node());
             let revived = self.revive(&self.lock_stripe_of(id), id, hash, &mut after);
             if let Some(outcome) = revived {
-                self.conclude_meeting(&handle, outcome, after);
+                self.conclude_meeting(&handle, outcome, &mut after);
                 return Some(Inserted { handle, outcome });
             }
             // It was invalidated meanwhile, and the key may have a new entry.
-            self.conclude(after);
+            self.conclude(&mut after);
         }
     }
 }
@@ -218,7 +219,7 @@ impl<K, V> Draft<'_, K, V> {
             Step::Entered => {
                 // SAFETY: the draft's reference passes to the handle.
                 let handle = unsafe { Handle::adopt(core, ManuallyDrop::new(self).node) };
-                core.conclude(after);
+                core.conclude(&mut after);
                 Ok(Inserted {
                     handle,
                     outcome: Outcome::New,
@@ -228,11 +229,11 @@ impl<K, V> Draft<'_, K, V> {
                 // SAFETY: `link` took a reference, which passes to the handle.
                 let handle = unsafe { Handle::adopt(core, core.node(id)) };
                 after.caught.run(|| drop(self));
-                core.conclude_meeting(&handle, outcome, after);
+                core.conclude_meeting(&handle, outcome, &mut after);
                 Ok(Inserted { handle, outcome })
             }
             Step::Refused(reason) => {
-                core.conclude(after);
+                core.conclude(&mut after);
                 Err((self, reason))
             }
         }

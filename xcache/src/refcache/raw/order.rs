@@ -9,7 +9,7 @@
 
 use xsync::atomic::AtomicU64;
 use xsync::atomic::Ordering::{Acquire, Relaxed, Release};
-use xsync::{Backoff, CachePadded, MODEL, Mutex};
+use xsync::{Backoff, CachePadded, MODEL, Mutex, MutexGuard};
 
 use super::Core;
 use super::aftermath::Aftermath;
@@ -19,6 +19,9 @@ use super::ring::{Ring, Ticket};
 use super::word::{FINALIZING, REFERENCED, State, Word};
 use crate::refcache::policy::{Candidate, Limits, LockFree, Policy};
 use crate::refcache::{BuildError, Handle, Refusal};
+
+const PAUSES: u32 = 512;
+const RETRIES: u32 = 6;
 
 pub(super) struct Order {
     /// Set if the policy is FIFO or CLOCK. The mutex is then never taken.
@@ -62,6 +65,17 @@ fn give(total: &AtomicU64, amount: u64) {
     }
 }
 
+/// Waits some microseconds between tries, and then blocks. Threads that take turns at every call
+/// spend their time moving the policy's lines between cores; this gives the holder a run of calls.
+#[cold]
+fn lock_patiently<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    let retry = |_| {
+        (0..PAUSES).for_each(|_| xsync::hint::spin_loop());
+        mutex.try_lock()
+    };
+    (0..RETRIES).find_map(retry).unwrap_or_else(|| mutex.lock())
+}
+
 impl Order {
     pub(super) fn new(
         mut policy: Box<dyn Policy>,
@@ -84,6 +98,16 @@ impl Order {
                 policy: Mutex::new(policy),
             }),
         })
+    }
+
+    /// Takes the policy's mutex.
+    #[inline]
+    fn policy(&self) -> MutexGuard<'_, Box<dyn Policy>> {
+        let mutex = &self.shared.policy;
+        if MODEL {
+            return mutex.lock();
+        }
+        mutex.try_lock().unwrap_or_else(|| lock_patiently(mutex))
     }
 
     /// What node `id` takes up while active.
@@ -212,7 +236,7 @@ impl<K, V> Core<K, V> {
     }
 
     fn touch_locked(&self, handle: &Handle<K, V>) {
-        let mut policy = self.order.shared.policy.lock();
+        let mut policy = self.order.policy();
         if handle.node().word().is_active() {
             policy.access(self.id(handle.node()) as usize);
         }
@@ -274,7 +298,7 @@ impl<K, V> Core<K, V> {
             hash,
             weight,
         };
-        let mut policy = order.shared.policy.lock();
+        let mut policy = order.policy();
         // The policy hears even of an entry that cannot fit, as it may have a ghost to forget.
         let welcome = policy.prepare(&new);
         if weight > order.limits.capacity {
@@ -377,7 +401,7 @@ impl<K, V> Core<K, V> {
     pub(super) fn claim_next(&self, after: &mut Aftermath) -> bool {
         let give = |share| self.order.give(share);
         let Some(ring) = &self.order.ring else {
-            let mut policy = self.order.shared.policy.lock();
+            let mut policy = self.order.policy();
             let slot = (self.len() > 0).then(|| policy.evict(None)).flatten();
             return slot
                 .and_then(|slot| self.claim_slot(slot, after))
@@ -397,11 +421,7 @@ impl<K, V> Core<K, V> {
     /// Takes node `id` out of the order if it is active: as a victim if `evict`, and otherwise as
     /// detached. The caller has a reference, or holds the lock of the stripe that links it.
     pub(super) fn withdraw(&self, id: u32, evict: bool, after: &mut Aftermath) -> bool {
-        let policy = self
-            .order
-            .ring
-            .is_none()
-            .then(|| self.order.shared.policy.lock());
+        let policy = self.order.ring.is_none().then(|| self.order.policy());
         let share = if evict {
             self.claim(id, Word::is_active, after)
         } else {
@@ -426,7 +446,7 @@ impl<K, V> Core<K, V> {
         // Declared before the policy's guard: handles must not be dropped under it.
         let mut found = Vec::new();
         let Some(ring) = &self.order.ring else {
-            let policy = self.order.shared.policy.lock();
+            let policy = self.order.policy();
             policy.victims(&mut |slot| {
                 let node = self.nodes.get(slot).filter(|_| found.len() < limit);
                 found.extend(node.and_then(|node| Some(self.acquire(node, Word::is_active)?.0)));

@@ -96,10 +96,14 @@ impl<K, V> Core<K, V> {
     /// Puts a node that the caller owns, and has emptied, back in the pool.
     #[inline]
     pub(super) fn free(&self, node: &Node<K, V>, caught: &mut Caught) {
+        let word = node.word();
+        if !word.has(FINALIZING) {
+            // Only a finalizer can be here once the cache is closing.
+            node.word.store(word.freed().0, Relaxed);
         // Acquire: pairs with the Release in `close`, so that the node's pin is counted before it
         // is dropped. Release: pairs with the Acquire there, so that if `close` finds the node
         // free it also counts the caller's pin.
-        if Word(node.word.swap(node.word().freed().0, AcqRel)).has(ORPHAN) {
+        } else if Word(node.word.swap(word.freed().0, AcqRel)).has(ORPHAN) {
             // Never the last pin: the caller has one too.
             self.pins.fetch_sub(1, Relaxed);
         }

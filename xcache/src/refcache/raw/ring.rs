@@ -26,9 +26,12 @@ use super::word::Word;
 use super::{lane_count, own_lane};
 use crate::refcache::BuildError;
 
-const MAX_RUN: usize = 32;
-/// How many pops ahead a victim's stripe is fetched.
-const LOOKAHEAD: u64 = 3;
+const MAX_RUN: usize = 64;
+/// How many pops ahead a victim's node is fetched.
+const NODE_LOOKAHEAD: u64 = 6;
+/// How many pops ahead a victim's stripe is fetched, by the hash in its node.
+const STRIPE_LOOKAHEAD: u64 = 2;
+const CELLS_IN_A_LINE: usize = 8;
 const EMPTY: u64 = 0;
 
 /// The generation in the high half, and the node's number plus 1 in the low half.
@@ -88,7 +91,7 @@ impl Ring {
             entries / (16 * lanes)
         };
         let run = 1 << longest.clamp(1, MAX_RUN).ilog2();
-        let cells = (entries + entries / 2 + 3 * run).checked_next_power_of_two();
+        let cells = (entries + entries / 2 + 2 * run).checked_next_power_of_two();
         Ok(Self {
             cells: Array::new(cells.ok_or(BuildError::OutOfMemory)?, || {
                 AtomicU64::new(EMPTY)
@@ -141,7 +144,7 @@ impl Ring {
     /// because the ring has more cells than there can be live tickets.
     fn append<K, V>(&self, nodes: &[Node<K, V>], lane: &Ends, ticket: Ticket) {
         loop {
-            let claim = || self.ends.tail.fetch_add(self.run, Relaxed);
+            let claim = || self.prefetch_run(self.ends.tail.fetch_add(self.run, Relaxed));
             let position = self.push_cursor(lane).unwrap_or_else(claim);
             if self.place(nodes, lane, position, ticket) {
                 return;
@@ -213,9 +216,10 @@ impl Ring {
     #[inline]
     pub(super) fn pop<K, V>(&self, nodes: &[Node<K, V>], index: &Index) -> Option<Ticket> {
         let (position, ticket) = self.pop_before(nodes, own_lane(&self.lanes), u64::MAX)?;
-        if self.left(position + 1) >= LOOKAHEAD
-            && let Some(node) = self.hint(nodes, position + LOOKAHEAD)
-        {
+        let left = self.left(position + 1);
+        let ahead = |by| (by <= left).then(|| self.hint(nodes, position + by))?;
+        ahead(NODE_LOOKAHEAD).map(prefetch_for_write);
+        if let Some(node) = ahead(STRIPE_LOOKAHEAD) {
             index.prefetch(node.hash.load(Relaxed));
         }
         Some(ticket)
@@ -265,9 +269,18 @@ impl Ring {
         let limit = limit.min(self.ends.tail.load(Relaxed));
         let next = |head| (head < limit).then_some(head + self.run);
         let start = self.ends.head.fetch_update(Relaxed, Relaxed, next).ok()?;
-        let victims = (start..start + self.run).filter_map(|position| self.hint(nodes, position));
-        victims.for_each(prefetch_for_write);
+        let first = self.prefetch_run(start)..start + self.run.min(NODE_LOOKAHEAD);
+        first
+            .filter_map(|position| self.hint(nodes, position))
+            .for_each(prefetch_for_write);
         Some(start)
+    }
+
+    /// Starts fetching the cells of the run at `start`, and gives `start`.
+    fn prefetch_run(&self, start: u64) -> u64 {
+        let lines = (start..start + self.run).step_by(CELLS_IN_A_LINE);
+        lines.for_each(|position| prefetch_for_write(self.cell(position)));
+        start
     }
 
     /// Takes the oldest ticket among the last `depth` positions. When the queue looks empty, those

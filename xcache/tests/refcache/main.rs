@@ -1,0 +1,11 @@
+//! `RefCache` through its public API.
+
+#![cfg(not(any(loom, shuttle)))]
+
+mod advisers;
+mod faults;
+mod life;
+mod memory;
+mod policies;
+mod support;
+mod threads;
