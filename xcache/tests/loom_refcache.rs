@@ -1,6 +1,7 @@
 //! The protocols of `RefCache`, each as two racing threads.
 //!
-//! In a model a stripe has one slot, a run two positions, and there are two lanes.
+//! In a model a stripe has one slot, a run two positions, and there are two lanes. Keys 1 and 3
+//! share a stripe, and 2 and 4 have another.
 
 #![cfg(loom)]
 
@@ -324,17 +325,18 @@ fn peek_against_insert() {
     );
 }
 
-/// Dead tickets have stretched the queue, so a push cycles it while the other thread pops.
+/// Dead tickets have stretched the queue, so a push cycles it while the other thread removes the
+/// entry that is being moved.
 #[test]
-fn compaction_against_eviction() {
-    check_with(1, || {
+fn compaction_against_removal() {
+    check(|| {
         let rig = Arc::new(Rig::build(Rig::builder(2, FIFO), false));
         drop(rig.add(1));
         for _ in 0..5 {
             rig.cache.remove(&rig.add(2).handle);
         }
-        let (evicted, _) = race(&rig, |rig| rig.cache.evict(), |rig| rig.add(2));
-        assert!(evicted && rig.cache.len() == 1);
+        let (removed, _) = race(&rig, |rig| rig.cache.invalidate(&1), |rig| rig.add(2));
+        assert!(removed && rig.cache.len() == 1);
         rig.finish();
     });
 }
@@ -342,7 +344,7 @@ fn compaction_against_eviction() {
 /// Each insert evicts one of two light entries, and then holds half of what the other needs.
 #[test]
 fn two_heavy_inserts_share_a_budget() {
-    check_with(1, || {
+    check_with(2, || {
         let builder = Rig::builder(2, FIFO).max_weight(2, |_, probe| probe.weight);
         let rig = Arc::new(Rig::build(builder, false));
         (1..=2).for_each(|key| drop(rig.add(key)));

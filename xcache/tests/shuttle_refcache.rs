@@ -11,7 +11,7 @@ mod support;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use support::{CONSTANT, POLICIES, Rig};
+use support::{CLOCK, CONSTANT, FIFO, POLICIES, Rig};
 use xcache::refcache::{Handle, Refusal};
 use xsync::model::Model;
 use xsync::thread;
@@ -33,7 +33,7 @@ fn on_three_threads(rig: Rig, flow: impl Fn(&Rig, u64) + Copy + Send + 'static) 
 fn mixed_calls() {
     for (_, policy) in POLICIES {
         // Each schedule has calls of its own, drawn by the checker so that it can replay them.
-        Model::new().schedules(400).check(move || {
+        Model::new().schedules(2000).check(move || {
             let seed: u64 = shuttle::rand::Rng::r#gen(&mut shuttle::rand::thread_rng());
             let mut builder = Rig::builder(2, policy).spare_nodes(3);
             let heaviest = if seed & 1 == 0 { 1 } else { 12 };
@@ -67,7 +67,7 @@ fn a_held_key_never_gets_a_second_entry() {
     }
 
     for (_, policy) in POLICIES {
-        Model::new().schedules(150).check(move || {
+        Model::new().schedules(600).check(move || {
             let rig = Rig::build(Rig::builder(1, policy).spare_nodes(2), true);
             let held = add(&rig, 0);
             let id = held.id;
@@ -90,7 +90,7 @@ fn a_held_key_never_gets_a_second_entry() {
 #[test]
 fn nothing_inserted_before_a_clear_is_seen_after_it() {
     for (_, policy) in POLICIES {
-        Model::new().schedules(100).check(move || {
+        Model::new().schedules(400).check(move || {
             let rig = Arc::new(Rig::build(Rig::builder(3, policy), true));
             let inserted = Arc::new(AtomicU64::new(0));
             let (theirs, progress) = (rig.clone(), inserted.clone());
@@ -106,6 +106,27 @@ fn nothing_inserted_before_a_clear_is_seen_after_it() {
             assert!((0..before).all(|key| rig.cache.find(&key).is_none()));
             writer.join().unwrap();
             rig.finish();
+        });
+    }
+}
+
+/// Removals fill the ring with dead tickets, so it is cycled again and again beside pops and peeks.
+#[test]
+fn the_ring_loses_no_entry_while_it_is_compacted() {
+    for policy in [FIFO, CLOCK] {
+        Model::new().schedules(2000).check(move || {
+            let rig = Rig::build(Rig::builder(3, policy).spare_nodes(6), false);
+            let churn = |rig: &Rig, number| {
+                for round in 0..8 {
+                    let entry = rig.add(number * 10 + round).handle;
+                    match round {
+                        0 | 5 => drop(rig.cache.get(entry.key())),
+                        3 => drop(rig.cache.peek_victim()),
+                        _ => _ = rig.cache.remove(&entry),
+                    }
+                }
+            };
+            on_three_threads(rig, churn).finish();
         });
     }
 }

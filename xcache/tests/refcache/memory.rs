@@ -32,7 +32,9 @@ static ALLOCATOR: Counting = Counting;
 /// the ghosts' weight bounds.
 #[test]
 fn steady_state_allocates_nothing() {
-    let weighers: [Option<fn(u64) -> u64>; 3] = [
+    type Weigher = fn(u64) -> u64;
+
+    let weighers: [Option<Weigher>; 3] = [
         None,
         Some(|key| if key % 64 == 0 { 30 } else { 1 }),
         Some(|_| 0),

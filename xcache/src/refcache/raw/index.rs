@@ -21,6 +21,8 @@ use crate::refcache::BuildError;
 const SLOTS: usize = if MODEL { 1 } else { 8 };
 /// Active entries for each stripe of a full cache. At 4, about 3 entries in 100 are in chains.
 const LOAD: usize = if MODEL { 1 } else { 4 };
+/// A model needs two, or one lock would keep all its inserts apart.
+const MIN_STRIPES: usize = if MODEL { 2 } else { 1 };
 /// The lowest bit of each tag.
 const ONES: u64 = (u64::MAX / 255) >> (64 - 8 * SLOTS);
 
@@ -67,7 +69,7 @@ fn matching(tags: u64, tag: u8) -> impl Iterator<Item = usize> {
 
 impl Index {
     pub(super) fn new(entries: usize) -> Result<Self, BuildError> {
-        let stripes = Array::new(entries.div_ceil(LOAD).max(1), || Stripe {
+        let stripes = Array::new(entries.div_ceil(LOAD).max(MIN_STRIPES), || Stripe {
             tags: AtomicU64::new(0),
             chained: AtomicU64::new(0),
             slots: std::array::from_fn(|_| AtomicU32::new(0)),

@@ -13,13 +13,14 @@ use xsync::{Backoff, CachePadded, MODEL, Mutex, MutexGuard};
 
 use super::Core;
 use super::aftermath::Aftermath;
-use super::array::Array;
+use super::array::{Array, prefetch_for_write};
 use super::index::Locked;
 use super::ring::{Ring, Ticket};
 use super::word::{FINALIZING, REFERENCED, State, Word};
 use crate::refcache::policy::{Candidate, Limits, LockFree, Policy};
 use crate::refcache::{BuildError, Handle, Refusal};
 
+/// The spins between tries at the policy's mutex, and the tries before blocking.
 const PAUSES: u32 = 512;
 const RETRIES: u32 = 6;
 
@@ -88,7 +89,9 @@ impl Order {
         }
         let weights = || Array::new(limits.slots, || AtomicU64::new(0));
         Ok(Self {
-            ring: lock_free.map(|_| Ring::new(limits.entries)).transpose()?,
+            ring: lock_free
+                .map(|_| Ring::new(limits.entries, weighted))
+                .transpose()?,
             second_chance: lock_free == Some(LockFree::Clock),
             limits,
             weights: weighted.then(weights).transpose()?,
@@ -372,7 +375,9 @@ impl<K, V> Core<K, V> {
     /// Claims the victim that a policy named. A faulty policy may name anything.
     #[inline]
     fn claim_slot(&self, slot: usize, after: &mut Aftermath) -> Option<Share> {
-        self.nodes.get(slot)?;
+        let node = self.nodes.get(slot)?;
+        prefetch_for_write(node);
+        self.index.prefetch(node.hash.load(Relaxed));
         self.claim(slot as u32, Word::is_active, after)
     }
 

@@ -82,13 +82,14 @@ pub(super) struct Ring {
 }
 
 impl Ring {
-    pub(super) fn new(entries: usize) -> Result<Self, BuildError> {
+    pub(super) fn new(entries: usize, weighted: bool) -> Result<Self, BuildError> {
         let lanes = lane_count();
-        // All lanes' runs together cover a sixteenth of the cache at most.
-        let longest = if MODEL {
-            entries.min(2)
-        } else {
-            entries / (16 * lanes)
+        // All lanes' runs together cover a sixteenth of the cache at most. Weights can make it hold
+        // any number of entries, so with them no position is claimed ahead.
+        let longest = match (weighted, MODEL) {
+            (true, _) => 1,
+            (false, true) => entries.min(2),
+            (false, false) => entries / (16 * lanes),
         };
         let run = 1 << longest.clamp(1, MAX_RUN).ilog2();
         let cells = (entries + entries / 2 + 2 * run).checked_next_power_of_two();
