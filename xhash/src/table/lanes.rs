@@ -6,31 +6,37 @@ use xsync::atomic::Ordering::Relaxed;
 use xsync::{CachePadded, MODEL};
 
 /// A padded `T` for each thread. When there are very many threads, some share one.
-pub struct PerThread<T>(Box<[CachePadded<T>]>);
+pub struct PerThread<T> {
+    all: Box<[CachePadded<T>]>,
+    /// The length less 1.
+    mask: usize,
+}
 
 impl<T: Default> PerThread<T> {
     pub fn new() -> Self {
         let cores = xsync::thread::parallelism();
-        let count = if MODEL { 2 } else { (4 * cores).clamp(8, 256) };
+        let count: usize = if MODEL { 2 } else { (4 * cores).clamp(8, 256) };
         let padded = |_| CachePadded::default();
-        Self((0..count.next_power_of_two()).map(padded).collect())
+        let mask = count.next_power_of_two() - 1;
+        let all = (0..=mask).map(padded).collect();
+        Self { all, mask }
     }
 
     #[inline]
     pub fn mine(&self) -> &T {
-        let index = xsync::thread_index() & (self.len() - 1);
-        // SAFETY: `new` makes the length at least 1, and the index is at most the length less 1.
-        unsafe { self.0.get_unchecked(index) }
+        let index = xsync::thread_index() & self.mask;
+        // SAFETY: the index is at most `mask`.
+        unsafe { self.all.get_unchecked(index) }
     }
 
     #[inline]
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.all.len()
     }
 
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = &T> {
-        self.0.iter().map(|padded| &**padded)
+        self.all.iter().map(|padded| &**padded)
     }
 }
 
