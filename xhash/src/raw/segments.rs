@@ -58,6 +58,14 @@ impl Segments {
         origin.wrapping_add(index.wrapping_mul(self.element.size()))
     }
 
+    /// Like [`address`](Self::address), for an array whose elements have the layout of `T`.
+    #[inline(always)]
+    pub fn address_of<T>(&self, segment: usize, index: usize) -> *mut T {
+        debug_assert_eq!(self.element, Layout::new::<T>());
+        let origin = self.origins[segment].load(Relaxed);
+        origin.cast::<T>().wrapping_add(index)
+    }
+
     /// Allocates the segments up to that of `row`. Returns `false` if `row` is past
     /// [`MAX_ROWS`](Self::MAX_ROWS) or the allocator refuses.
     #[must_use]

@@ -1,0 +1,315 @@
+//! The eviction policy of one page.
+//!
+//! A stranger enters the **window**, a short FIFO that catches quick second uses. All other
+//! entries are **settled**. Each has a *count*, the number of ticks in which it was used, and an
+//! *idle* time in ticks. Time is the page's own: it ticks every 16 evictions.
+//!
+//! A key that returns as a ghost settles at once, but only in place of an entry that has been idle
+//! for longer than the key was away. So a scan stays in the window, part of a loop stays put, and
+//! a new working set replaces an abandoned one. The window grows while its entries are hit, and
+//! otherwise shrinks to one slot.
+//!
+//! Counts and idle times have three bits and are stored as bit planes, one bit a slot, so that a
+//! few integer operations update or compare all the slots at once.
+
+use xsync::MODEL;
+
+/// Evictions in a tick.
+const TICK: u8 = if MODEL { 2 } else { 16 };
+/// Entries that are as idle as can be lose a count once in this many evictions.
+const DECAY: u8 = 4 * TICK;
+/// The greatest count and idle time.
+const MAX: u8 = 7;
+/// The window's wanted size is in units of this fraction of a slot. Each eviction takes one off.
+const WINDOW_UNIT: u8 = 32;
+/// What the window gains when an entry leaves it that was hit there.
+const WINDOW_GAIN_BY_HIT: u8 = 16;
+/// What the window gains when a key returns just after it left.
+const WINDOW_GAIN_BY_GHOST: u8 = 8;
+const WINDOW_MAX: u8 = 7 * WINDOW_UNIT;
+
+/// What the policy knows of one entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rank {
+    /// 0 in the window; otherwise 1 more than the ticks in which the entry was used.
+    pub count: u8,
+    /// 0 if the entry was used in this tick. In the window, 0 if it was ever used.
+    pub idle: u8,
+}
+
+impl Rank {
+    /// A stranger in the window.
+    pub const NEW: Self = Self { count: 0, idle: 1 };
+    /// A settled entry that has done nothing to deserve it, and is the first to go.
+    pub const FILLER: Self = Self {
+        count: 1,
+        idle: MAX,
+    };
+    /// A settled entry that was hit in the window.
+    const PROMOTED: Self = Self { count: 1, idle: 1 };
+}
+
+/// A number from 0 to 7 for each of 32 slots.
+#[derive(Clone, Copy)]
+struct Planes([u32; 3]);
+
+impl Planes {
+    #[inline(always)]
+    fn get(self, slot: usize) -> u8 {
+        let [a, b, c] = self.0.map(|plane| (plane >> slot & 1) as u8);
+        a | b << 1 | c << 2
+    }
+
+    #[inline(always)]
+    fn with(self, slot: usize, value: u8) -> Self {
+        let set = |i: usize| self.0[i] & !(1 << slot) | u32::from(value >> i & 1) << slot;
+        Self([set(0), set(1), set(2)])
+    }
+
+    #[inline(always)]
+    fn at_least(self, bound: u8) -> u32 {
+        let step = |so_far: u32, i: usize| match bound >> i & 1 {
+            0 => so_far | self.0[i],
+            _ => so_far & self.0[i],
+        };
+        step(step(step(u32::MAX, 0), 1), 2)
+    }
+
+    /// Adds 1 to each of `slots` that is below the maximum.
+    #[inline(always)]
+    fn raised(self, slots: u32) -> Self {
+        let [a, b, c] = self.0;
+        let slots = slots & !(a & b & c);
+        Self([a ^ slots, b ^ (slots & a), c ^ (slots & a & b)])
+    }
+
+    /// Takes 1 from each of `slots`, none of which is 0.
+    #[inline(always)]
+    fn lowered(self, slots: u32) -> Self {
+        let [a, b, c] = self.0;
+        Self([a ^ slots, b ^ (slots & !a), c ^ (slots & !a & !b)])
+    }
+
+    #[inline(always)]
+    fn inverted(self) -> Self {
+        Self(self.0.map(|plane| !plane))
+    }
+
+    /// Those of `slots` that have the least value.
+    #[inline(always)]
+    fn least(self, slots: u32) -> u32 {
+        let narrow = |slots: u32, i: usize| match slots & !self.0[i] {
+            0 => slots,
+            fewer => fewer,
+        };
+        narrow(narrow(narrow(slots, 2), 1), 0)
+    }
+}
+
+/// The first of `slots`, which is not empty, at or after `start`, wrapping around.
+#[inline(always)]
+pub fn first_from(slots: u32, start: usize) -> usize {
+    (slots.rotate_right(start as u32).trailing_zeros() as usize + start) % 32
+}
+
+/// The policy's state for one page. Methods take the page's `used` slots as a mask.
+///
+/// It is packed so that it shares one cache line with the tags and the lock.
+#[derive(Clone, Copy)]
+#[repr(C, packed)]
+pub struct Ranks {
+    idle: Planes,
+    count: Planes,
+    /// The window's wanted size.
+    window: u8,
+    /// The slot at which the search for the window's oldest entry starts.
+    hand: u8,
+    /// Evictions, modulo [`DECAY`]. The top bit says that the rover came by in this tick.
+    clock: u8,
+}
+
+const VISITED: u8 = 0x80;
+
+impl Ranks {
+    pub const NEW: Self = Self {
+        idle: Planes([0; 3]),
+        count: Planes([0; 3]),
+        window: 2 * WINDOW_UNIT + WINDOW_UNIT / 2,
+        hand: 0,
+        clock: 0,
+    };
+
+    /// Notes a hit.
+    #[inline(always)]
+    pub fn touch(&mut self, slot: usize) {
+        self.idle = self.idle.with(slot, 0);
+    }
+
+    #[inline(always)]
+    pub fn get(&self, slot: usize) -> Rank {
+        Rank {
+            count: self.count.get(slot),
+            idle: self.idle.get(slot),
+        }
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, slot: usize, rank: Rank) {
+        self.count = self.count.with(slot, rank.count);
+        self.idle = self.idle.with(slot, rank.idle);
+    }
+
+    #[inline(always)]
+    fn settled(&self, used: u32) -> u32 {
+        used & self.count.at_least(1)
+    }
+
+    /// The rank of a stranger for which nothing had to leave.
+    #[inline]
+    pub fn for_free_room(&self, used: u32) -> Rank {
+        let in_window = (used & !self.settled(used)).count_ones();
+        if in_window < u32::from(self.window / WINDOW_UNIT) {
+            Rank::NEW
+        } else {
+            Rank::FILLER
+        }
+    }
+
+    /// Lets the time of one eviction pass.
+    #[inline(always)]
+    pub fn advance(&mut self, used: u32) {
+        self.window = (self.window - 1).max(WINDOW_UNIT);
+        self.clock += 1;
+        if self.clock.is_multiple_of(TICK) {
+            self.tick(used);
+        }
+    }
+
+    /// Ends the tick at once.
+    fn skip_to_tick(&mut self, used: u32) {
+        self.clock = (self.clock | (TICK - 1)) + 1;
+        self.tick(used);
+    }
+
+    #[inline]
+    fn tick(&mut self, used: u32) {
+        let settled = self.settled(used);
+        self.clock %= DECAY;
+        self.count = self.count.raised(settled & !self.idle.at_least(1));
+        if self.clock == 0 {
+            let fading = settled & self.idle.at_least(MAX) & self.count.at_least(2);
+            self.count = self.count.lowered(fading);
+        }
+        self.idle = self.idle.raised(settled);
+    }
+
+    /// Notes that another set is short of room. A page that evicts nothing has no time of its own,
+    /// so a second visit within a tick ends the tick.
+    pub fn visit(&mut self, used: u32) {
+        if self.clock & VISITED != 0 {
+            self.skip_to_tick(used);
+        }
+        self.clock |= VISITED;
+    }
+
+    /// Notes that a key came back just after it left the window.
+    pub fn widen_window(&mut self) {
+        self.window = (self.window + WINDOW_GAIN_BY_GHOST).min(WINDOW_MAX);
+    }
+
+    /// Of the settled entries that have been idle for `idle` ticks or more, the idlest one of the
+    /// lowest count. `lot` breaks ties.
+    #[inline]
+    pub fn coldest(&self, used: u32, idle: u8, lot: usize) -> Option<usize> {
+        let slots = self.settled(used) & self.idle.at_least(idle.min(MAX));
+        let slots = self.idle.inverted().least(self.count.least(slots));
+        (slots != 0).then(|| first_from(slots, lot))
+    }
+
+    /// The entry to give up when no stranger takes its place in the window. `used` is not empty.
+    pub fn victim(&self, used: u32, lot: usize) -> usize {
+        self.coldest(used, 2, lot)
+            .or_else(|| self.coldest(used, 0, lot))
+            .unwrap_or_else(|| first_from(used, self.hand.into()))
+    }
+
+    /// A guess at what [`displace`](Self::displace) will answer, good enough for a prefetch.
+    #[inline(always)]
+    pub fn likely_victim(&self, used: u32) -> usize {
+        first_from(used & !self.settled(used), self.hand.into())
+    }
+
+    /// The entry that a stranger replaces. `used` is not empty.
+    #[inline(always)]
+    pub fn displace(&mut self, used: u32, lot: usize) -> usize {
+        let window = used & !self.settled(used);
+        let wanted = u32::from(self.window / WINDOW_UNIT);
+        // One entry where one is wanted, and it was never hit: the rule when misses are many.
+        if wanted == 1 && window.is_power_of_two() && window & self.idle.at_least(1) != 0 {
+            return window.trailing_zeros() as usize;
+        }
+        self.displace_in_full(used, window, wanted, lot)
+    }
+
+    fn displace_in_full(&mut self, used: u32, window: u32, wanted: u32, lot: usize) -> usize {
+        let size = window.count_ones();
+        if size < wanted && window != used {
+            return self.victim(used, lot);
+        }
+        let oldest = self.turn_hand(window);
+        let mut victim = oldest;
+        if self.idle.get(oldest) == 0 {
+            self.window = (self.window + WINDOW_GAIN_BY_HIT).min(WINDOW_MAX);
+            if let Some(cold) = self.coldest(used, MAX, lot)
+                && self.count.get(cold) == 1
+            {
+                self.set(oldest, Rank::PROMOTED);
+                victim = cold;
+            }
+        }
+        if size > wanted {
+            let surplus = self.turn_hand(window & !(1 << oldest));
+            let rank = match self.idle.get(surplus) {
+                0 => Rank::PROMOTED,
+                _ => Rank::FILLER,
+            };
+            self.set(surplus, rank);
+        }
+        victim
+    }
+
+    /// A stranger takes its victim's slot, so a hand that circles the window's slots meets them
+    /// oldest first.
+    fn turn_hand(&mut self, window: u32) -> usize {
+        let slot = first_from(window, self.hand.into());
+        self.hand = (slot as u8 + 1) % 32;
+        slot
+    }
+}
+
+#[cfg(all(test, not(any(loom, shuttle))))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn planes_agree_with_plain_numbers() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..500 {
+            let values: [u8; 32] = std::array::from_fn(|_| rng.u8(..=MAX));
+            let planes = (0..32).fold(Planes([!0; 3]), |p, slot| p.with(slot, values[slot]));
+            let (some, bound) = (rng.u32(1..) & rng.u32(..) | 1, rng.u8(..=MAX));
+            let chosen = |slot: usize| some >> slot & 1 == 1;
+            let least = (0..32).filter(|&s| chosen(s)).map(|s| values[s]).min();
+            for (slot, value) in values.into_iter().enumerate() {
+                let step = u8::from(chosen(slot));
+                assert_eq!(planes.get(slot), value);
+                assert_eq!(planes.at_least(bound) >> slot & 1 == 1, value >= bound);
+                assert_eq!(planes.raised(some).get(slot), (value + step).min(MAX));
+                let lowered = planes.lowered(some & planes.at_least(1));
+                assert_eq!(lowered.get(slot), value.saturating_sub(step));
+                let is_least = chosen(slot) && Some(value) == least;
+                assert_eq!(planes.least(some) >> slot & 1 == 1, is_least);
+            }
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! What a thread is in the middle of, for when a user's code calls back into a cache: a wait for
+//! itself becomes a panic, and sweeps do not nest.
+
+use std::cell::{Cell, RefCell};
+
+xsync::thread_local!(
+    // The cache under whose lock this thread is running a user's closure, or 0.
+    static IN_CLOSURE: Cell<usize> = Cell::default()
+);
+xsync::thread_local!(
+    // The loads whose loaders this thread is inside of.
+    static LOADING: RefCell<Vec<usize>> = RefCell::default()
+);
+xsync::thread_local!(
+    // The chances to sweep that this thread has let pass, or `SWEEPING`.
+    static PASSED: Cell<u8> = Cell::default()
+);
+
+/// While entries are due, each thread sweeps one set in this many calls.
+const CALLS_PER_SWEEP: u8 = 4;
+const SWEEPING: u8 = u8::MAX;
+
+struct OnExit<F: FnMut()>(F);
+
+impl<F: FnMut()> Drop for OnExit<F> {
+    #[inline]
+    fn drop(&mut self) {
+        (self.0)();
+    }
+}
+
+/// Runs `call`, a user's closure, while a set of `cache` is locked.
+#[inline]
+pub fn in_closure<R>(cache: usize, call: impl FnOnce() -> R) -> R {
+    let swap = |id| IN_CLOSURE.try_with(|current| current.replace(id));
+    let outer = swap(cache).unwrap_or(0);
+    let _exit = OnExit(|| _ = swap(outer));
+    call()
+}
+
+pub fn is_in_closure(cache: usize) -> bool {
+    let inside = IN_CLOSURE.try_with(|current| current.get() == cache);
+    inside.unwrap_or(false)
+}
+
+/// Panics if waiting for a lock of `cache` could deadlock.
+pub fn before_waiting(cache: usize) {
+    assert!(
+        !is_in_closure(cache),
+        "a closure that runs under a cache's lock called the same cache"
+    );
+}
+
+/// Runs `call`, which is all or part of the loader of `load`.
+pub fn in_loader<R>(load: usize, call: impl FnOnce() -> R) -> R {
+    // A thread that is ending has no list any more, and does without the check.
+    let _ = LOADING.try_with(|loads| loads.borrow_mut().push(load));
+    let _exit = OnExit(|| _ = LOADING.try_with(|loads| loads.borrow_mut().pop()));
+    call()
+}
+
+/// Panics if this thread would wait for its own loader.
+pub fn before_joining(load: usize) {
+    let inside = LOADING.try_with(|loads| loads.borrow().contains(&load));
+    assert!(
+        !inside.unwrap_or(false),
+        "a loader asked the cache to load the key that it is loading"
+    );
+}
+
+/// Runs `sweep` in one call of a few. It never does inside another sweep, or a listener that calls
+/// the cache would go one level deeper for each set.
+pub fn sometimes(sweep: impl FnOnce()) {
+    let set = |value| _ = PASSED.try_with(|passed| passed.set(value));
+    match PASSED.try_with(Cell::get) {
+        Ok(SWEEPING) | Err(_) => {}
+        Ok(passed) if passed + 1 < CALLS_PER_SWEEP => set(passed + 1),
+        Ok(_) => {
+            set(SWEEPING);
+            let _exit = OnExit(|| set(0));
+            sweep();
+        }
+    }
+}
