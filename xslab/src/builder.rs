@@ -27,7 +27,7 @@ pub enum Drain {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Eviction {
-    /// The one with the fewest recent hits.
+    /// The one with the fewest items that were hit of late.
     #[default]
     LeastPopular,
     /// The one that left memory first.

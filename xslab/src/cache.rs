@@ -49,7 +49,7 @@ use crate::{Builder, ClassStats, Error, Item, Outcome, Put, Stats};
 /// (A read that is overtaken by both an overwrite and an eviction starts again.) A write copies
 /// the value into memory, and waits only if the device or the eviction has fallen behind.
 ///
-/// Memory is the two limits of the [`Builder`], about 130 bytes for each slab, and 4 bytes for each
+/// Memory is the two limits of the [`Builder`], about 150 bytes for each slab, and 4 bytes for each
 /// chunk of an open slab. Up to three background threads run until the cache is dropped.
 ///
 /// # Panics

@@ -21,6 +21,9 @@ const GROUP_LOAD: usize = 28;
 const MIN_SHARD: usize = 8192;
 const MAX_SHARDS: usize = 256;
 
+/// Enough for the most slabs that memory and the device can have together.
+const SLAB_BITS: u32 = 26;
+pub(crate) const MAX_SEEN: u8 = (u32::MAX >> SLAB_BITS) as u8;
 const SIZE_BITS: u32 = 23;
 const SIZE_UNIT: usize = 128;
 /// The expiry of an item that never expires, and the latest one: 69 years in milliseconds.
@@ -44,6 +47,8 @@ pub(crate) struct Entry {
     pub(crate) expiry: u64,
     /// The bytes of the item, rounded up a little once stored.
     pub(crate) size: usize,
+    /// The period of its last hit, from 1 to `MAX_SEEN` and round again; or 0.
+    pub(crate) seen: u8,
 }
 
 type Packed = [u64; 4];
@@ -52,7 +57,9 @@ impl Entry {
     fn pack(self) -> Packed {
         [
             self.digest.check,
-            u64::from(self.digest.hint) << 32 | u64::from(self.slab),
+            u64::from(self.digest.hint) << 32
+                | u64::from(self.seen) << SLAB_BITS
+                | u64::from(self.slab),
             self.version,
             self.expiry << SIZE_BITS | self.size.div_ceil(SIZE_UNIT) as u64,
         ]
@@ -64,7 +71,8 @@ impl Entry {
                 hint: (place >> 32) as u32,
                 check,
             },
-            slab: place as u32,
+            slab: place as u32 % (1 << SLAB_BITS),
+            seen: (place as u32 >> SLAB_BITS) as u8,
             version,
             expiry: rest >> SIZE_BITS,
             size: (rest % (1 << SIZE_BITS)) as usize * SIZE_UNIT,

@@ -7,7 +7,7 @@ mod ram;
 use std::sync::Arc;
 
 use ram::{Fault, Ram};
-use xslab::testing::{drain_all, evict_one, promote_oldest, validate};
+use xslab::testing::{drain_all, evict_one, mask_digests, promote_oldest, validate};
 use xslab::{Drain, SlabCache};
 use xsync::model::Model;
 use xsync::thread::{JoinHandle, spawn};
@@ -236,6 +236,25 @@ fn clear_against_a_write_and_a_promotion() {
         mover.join().unwrap();
         writer.join().unwrap();
         assert!(cache.is_empty());
+        validate(&cache);
+    });
+}
+
+#[test]
+fn colliding_keys_against_a_drain() {
+    check(|| {
+        let cache = Arc::new(Ram::new(2).cache(2, |b| b.drain(Drain::Blocking)));
+        mask_digests(&cache, 0);
+        cache.insert("a", "1").unwrap();
+        let threads = [
+            beside(&cache, drain_all),
+            beside(&cache, |cache| cache.insert("b", "2").unwrap()),
+        ];
+        assert!(matches!(get(&cache, "a").as_deref(), Some("1") | None));
+        assert!(matches!(get(&cache, "b").as_deref(), Some("2") | None));
+        threads
+            .into_iter()
+            .for_each(|thread| thread.join().unwrap());
         validate(&cache);
     });
 }

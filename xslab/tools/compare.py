@@ -54,12 +54,12 @@ class Contender:
         self.run(0.01, uncached)
         self.load.send_signal(signal.SIGCONT)
         self.run(0.1, uncached)
-        before, start = self.server.stats(), time.monotonic()
+        before, start, cpu = self.server.stats(), time.monotonic(), self.server.cpu_seconds()
         self.run(seconds, uncached)
-        after, elapsed = self.server.stats(), time.monotonic() - start
+        after, elapsed, cpu = self.server.stats(), time.monotonic() - start, self.server.cpu_seconds() - cpu
         self.load.send_signal(signal.SIGSTOP)
         hits, gets, sets = (after[name] - before[name] for name in ("get_hits", "cmd_get", "cmd_set"))
-        self.rounds.append((hits / elapsed, (gets + sets) / elapsed, 1 - hits / max(gets, 1)))
+        self.rounds.append((hits / elapsed, cpu * 1e6 / max(gets + sets, 1), 1 - hits / max(gets, 1)))
 
 
 def contenders(case, args, folder, stack):
@@ -79,15 +79,19 @@ def contenders(case, args, folder, stack):
         server = xslab(stack, args.xslab, device, "--device-size", "1G", "-i", 16, *shared, *flags)
         return Contender(stack, name, server, config, window, device)
 
-    def extstore(threads):
-        device = folder / f"extstore{threads}"
+    def extstore(threads, eager=True):
+        # Left to itself extstore writes only when memory runs out, and drops over half of this
+        # data. With ext_item_age=0 it writes at once, and keeps all of it.
+        name = f"extstore, {threads} I/O threads" + (", eager" if eager else "")
+        device = folder / f"extstore-{threads}-{eager}"
         options = f"ext_path={device}:1G,ext_threads={threads},ext_wbuf_size=8,ext_max_sleep=1000"
-        return memcached(f"extstore, ext_threads={threads}", "-o", options, device=device)
+        return memcached(name, "-o", options + (",ext_item_age=0" if eager else ""), device=device)
 
     if fits:
         return [memcached("memcached"), ours("xslab")]
     if case == "disk":
-        return [extstore(4), extstore(16), ours("xslab"), ours("xslab --no-io-uring", "--no-io-uring")]
+        rivals = [extstore(4, eager=False), extstore(4), extstore(16)]
+        return [*rivals, ours("xslab"), ours("xslab --no-io-uring", "--no-io-uring")]
     return [extstore(1), extstore(4), ours("xslab"), ours("xslab --no-direct-io", "--no-direct-io")]
 
 
@@ -99,12 +103,12 @@ def compare(case, args):
             for contender in field[first:] + field[:first]:
                 contender.measure(args.seconds, uncached=case == "disk")
         print(f"\n{case}: {CASES[case]}")
-        print(f"{'':26}{'hits/s':>9}{'lowest':>9}{'highest':>9}{'requests/s':>12}{'misses':>8}{'peak MiB':>10}")
+        print(f"{'':33}{'hits/s':>9}{'lowest':>9}{'highest':>9}{'CPU us/req':>12}{'misses':>8}{'peak MiB':>10}")
         for contender in field:
-            hits, requests, misses = zip(*contender.rounds)
+            hits, cpu, misses = zip(*contender.rounds)
             print(
-                f"{contender.name:26}{statistics.median(hits):9.0f}{min(hits):9.0f}{max(hits):9.0f}"
-                f"{statistics.median(requests):12.0f}{statistics.median(misses):8.1%}"
+                f"{contender.name:33}{statistics.median(hits):9.0f}{min(hits):9.0f}{max(hits):9.0f}"
+                f"{statistics.median(cpu):12.1f}{statistics.median(misses):8.1%}"
                 f"{contender.server.peak_mib():10.1f}",
                 flush=True,
             )
@@ -117,7 +121,7 @@ def main():
     parser.add_argument("--threads", type=int, default=2, help="of each server (default: 2)")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=0.6, help="of one round (default: 0.6)")
-    parser.add_argument("--dir", help="a folder on the disk to measure, with 4 GiB free")
+    parser.add_argument("--dir", help="a folder on the disk to measure, with 5 GiB free")
     args = parser.parse_args()
     # Being terminated must end the servers too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -1,6 +1,7 @@
 """Starts programs on free ports of 127.0.0.1, and ends them."""
 
 import contextlib
+import os
 import socket
 import subprocess
 import time
@@ -53,6 +54,11 @@ class Server:
             connection.sendall(b"stats\r\nquit\r\n")
             lines = [line.split() for line in connection.makefile()]
         return {line[1]: int(line[2]) for line in lines if len(line) == 3 and line[2].isdigit()}
+
+    def cpu_seconds(self):
+        with open(f"/proc/{self.process.pid}/stat") as stat:
+            user, system = stat.read().rpartition(")")[2].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
     def peak_mib(self):
         """The most memory that the process has had resident."""

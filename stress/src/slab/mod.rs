@@ -24,7 +24,11 @@ pub struct Args {
     /// The folder for the temporary file, on the disk to measure [default: the system's]
     #[arg(long, value_name = "PATH")]
     dir: Option<PathBuf>,
-    /// Memory for slabs of 1 MiB
+    /// The size of a slab: a multiple of 4
+    #[arg(long, value_name = "KIB", default_value_t = 1024)]
+    #[arg(value_parser = clap::value_parser!(u32).range(4..=524_288))]
+    slab_size: u32,
+    /// Memory for slabs
     #[arg(long, value_name = "MIB", default_value_t = 16)]
     #[arg(value_parser = clap::value_parser!(u32).range(2..=65_536))]
     memory: u32,
@@ -44,10 +48,10 @@ pub struct Args {
     /// The rounds of the drain comparison
     #[arg(long, default_value = "5", value_parser = args::rounds)]
     rounds: usize,
-    /// Requests for each eviction and promotion choice [default: 8 for each item that the device holds]
+    /// Requests for each eviction and promotion choice [default: 8 for each key]
     #[arg(long, value_parser = clap::value_parser!(u64).range(100..))]
     requests: Option<u64>,
-    /// Go through the page cache, instead of using direct I/O
+    /// Compare the drains through the page cache, instead of with direct I/O
     #[arg(long)]
     buffered: bool,
 }
@@ -81,7 +85,7 @@ impl Args {
         multiple: usize,
         data: &Data,
         choose: impl FnOnce(xslab::Builder) -> xslab::Builder,
-    ) -> Result<(SlabCache, tempfile::TempPath)> {
+    ) -> Result<SlabCache> {
         let dir = self.dir.clone().unwrap_or_else(std::env::temp_dir);
         let path = tempfile::Builder::new()
             .prefix("xstress-slab-")
@@ -94,12 +98,14 @@ impl Args {
             .device_size(device as u64 + 4096)
             .memory(self.memory_bytes())
             .index_memory(2 * 48 * items)
-            .direct_io(!self.buffered)
+            .slab_size((self.slab_size as usize) << 10)
             .seed(1);
         let cache = choose(builder).build().map_err(Error::other)?;
+        // The open file needs no name, and so leaves nothing behind however we end.
+        drop(path);
         data.fill(&cache, items as u64)?;
         xslab::testing::settle(&cache);
-        Ok((cache, path))
+        Ok(cache)
     }
 
     fn data(&self, multiple: usize) -> Result<Data> {
@@ -109,13 +115,6 @@ impl Args {
             item_size,
             self.skew,
         )
-    }
-}
-
-fn io_note(cache: &SlabCache) -> &'static str {
-    match cache.uses_direct_io() {
-        true => "The device is a file, with direct I/O.",
-        false => "The device is a file behind the page cache, so this says little about the disk.",
     }
 }
 
@@ -148,13 +147,17 @@ fn drains(args: &Args) -> Result<Table> {
     );
     let data = args.data(8)?;
     let progress = Progress::new("drains", (LOADS.len() * MODES.len() * args.rounds) as u64);
-    let open = |&(_, drain): &(_, Drain)| args.filled_cache(12, &data, |cache| cache.drain(drain));
+    let open = |&(_, drain): &(_, Drain)| {
+        args.filled_cache(12, &data, |cache| {
+            cache.drain(drain).direct_io(!args.buffered)
+        })
+    };
     let caches = MODES.iter().map(open).collect::<Result<Vec<_>>>()?;
     for (load, set_share) in LOADS {
-        let clients = |_| data.clients(args.threads, set_share, data.keys());
+        let clients = |_| data.clients(args.threads, set_share, data.keys(), u64::MAX);
         let mut clients: Vec<_> = MODES.iter().map(clients).collect();
         let rounds = interleave(MODES.len(), args.rounds, |mode| {
-            let (cache, clients) = (&caches[mode].0, &mut clients[mode]);
+            let (cache, clients) = (&caches[mode], &mut clients[mode]);
             let before = cache.stats();
             let run = run_for(clients, args.seconds, |client| client.request(cache))?;
             // Drains left over must not run in the other mode's time.
@@ -197,7 +200,10 @@ fn drains(args: &Args) -> Result<Table> {
     table.note(
         "mixed: one request in ten is a set, and so is each miss. sets only: as fast as they go.",
     );
-    table.note(io_note(&caches[0].0));
+    table.note(match caches[0].uses_direct_io() {
+        true => "The device is a file, with direct I/O.",
+        false => "The device is a file behind the page cache, so this says little about the disk.",
+    });
     let chart = Chart::bars(
         "Latency of a set",
         "drain",
@@ -212,7 +218,7 @@ fn policies(args: &Args) -> Result<Table> {
         ("oldest", Eviction::Oldest),
         ("least-popular", Eviction::LeastPopular),
     ];
-    const PHASES: u64 = 4;
+    const PHASES: u64 = 3;
 
     let mut table = Table::new(
         format!(
@@ -228,26 +234,23 @@ fn policies(args: &Args) -> Result<Table> {
             Column::float("disk_reads_per_hit", 3),
             Column::int("promoted_slabs"),
             Column::int("drained_slabs"),
-            Column::float("kops", 1).heading("k requests/s"),
         ],
     );
     let data = args.data(32)?;
-    let each = args
-        .requests
-        .unwrap_or(2 * data.keys())
-        .div_ceil(args.threads as u64);
+    let requests = args.requests.unwrap_or(8 * data.keys());
     let progress = Progress::new("eviction and promotion", 4);
-    let mut io = "";
     for (name, eviction) in EVICTIONS {
         for promotion in [false, true] {
-            let choose = |cache: xslab::Builder| cache.eviction(eviction).promotion(promotion);
-            let (cache, _file) = args.filled_cache(8, &data, choose)?;
-            let mut clients = data.clients(args.threads, 0.0, each * args.threads as u64 / PHASES);
-            let before = cache.stats();
-            let run = run_to_end(&mut clients, |client| match client.made() < each {
-                true => client.request(&cache),
-                false => 0,
+            // These figures are counts, so the page cache may as well speed the run up.
+            let cache = args.filled_cache(8, &data, |cache| {
+                cache
+                    .eviction(eviction)
+                    .promotion(promotion)
+                    .direct_io(false)
             })?;
+            let mut clients = data.clients(args.threads, 0.0, requests.div_ceil(PHASES), requests);
+            let before = cache.stats();
+            let run = run_to_end(&mut clients, |client| client.request(&cache))?;
             Client::collect(&mut clients)?;
             let after = cache.stats();
             let (hits, misses) = (after.hits - before.hits, after.misses - before.misses);
@@ -260,9 +263,7 @@ fn policies(args: &Args) -> Result<Table> {
                 (after.disk_reads - before.disk_reads) as f64 / hits as f64,
                 after.promoted_slabs - before.promoted_slabs,
                 after.drained_slabs - before.drained_slabs,
-                run.per_second() / 1e3,
             ]);
-            io = io_note(&cache);
             progress.advance(1);
         }
     }
@@ -271,7 +272,6 @@ fn policies(args: &Args) -> Result<Table> {
          promotion reads a whole slab, and is not counted as a disk read.",
         PHASES - 1
     ));
-    table.note(io);
     table.chart(Chart::bars("Miss ratio", "eviction", &["miss_ratio"]).by("promotion"));
     table.chart(
         Chart::bars("Disk reads a hit", "eviction", &["disk_reads_per_hit"]).by("promotion"),

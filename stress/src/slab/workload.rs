@@ -1,5 +1,8 @@
 //! Skewed requests whose popular keys shift, with every value checked as it is read.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::{Distribution, Zipf};
@@ -46,14 +49,23 @@ impl Data {
         (0..count).try_for_each(|n| store(cache, n % self.keys, &mut value))
     }
 
-    /// Clients whose popular keys change after every `phase` requests of them all.
-    pub(super) fn clients(&self, threads: usize, set_share: f64, phase: u64) -> Vec<Client<'_>> {
+    /// Clients whose popular keys change after every `phase` requests of them all, and who stop
+    /// after `limit`.
+    pub(super) fn clients(
+        &self,
+        threads: usize,
+        set_share: f64,
+        phase: u64,
+        limit: u64,
+    ) -> Vec<Client<'_>> {
+        let made = Arc::new(AtomicU64::new(0));
         let client = |seed| Client {
             data: self,
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
             set_share,
-            phase: phase.div_ceil(threads as u64),
-            made: 0,
+            phase,
+            limit,
+            made: made.clone(),
             value: vec![0x5a; self.item_size],
             sets: Latency::new(),
             failure: None,
@@ -74,28 +86,28 @@ pub(super) struct Client<'a> {
     rng: Xoshiro256PlusPlus,
     set_share: f64,
     phase: u64,
-    made: u64,
+    limit: u64,
+    made: Arc<AtomicU64>,
     value: Vec<u8>,
     sets: Latency,
     failure: Option<Error>,
 }
 
 impl Client<'_> {
-    pub(super) fn made(&self) -> u64 {
-        self.made
-    }
-
-    /// Makes one request and returns 1, or 0 if it failed.
+    /// Makes one request and returns 1, or 0 if it failed or none is left.
     pub(super) fn request(&mut self, cache: &SlabCache) -> u64 {
-        self.failure = self.try_request(cache).err();
+        let number = self.made.fetch_add(1, Relaxed);
+        if number >= self.limit {
+            return 0;
+        }
+        self.failure = self.try_request(cache, number / self.phase).err();
         u64::from(self.failure.is_none())
     }
 
-    fn try_request(&mut self, cache: &SlabCache) -> Result<()> {
+    fn try_request(&mut self, cache: &SlabCache, phase: u64) -> Result<()> {
         let rank = self.data.ranks.sample(&mut self.rng) as u128;
-        let shift = u128::from(key_of(self.made / self.phase));
+        let shift = u128::from(key_of(phase));
         let key = ((rank * SHUFFLE + shift) % u128::from(self.data.keys)) as u64;
-        self.made += 1;
         if !self.rng.random_bool(self.set_share) {
             let name = key.to_le_bytes();
             match cache

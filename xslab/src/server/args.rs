@@ -132,7 +132,7 @@ pub(super) enum DrainArg {
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub(super) enum EvictionArg {
-    /// The one with the fewest recent hits
+    /// The one with the fewest items that were hit of late
     LeastPopular,
     /// The one that left memory first
     Oldest,

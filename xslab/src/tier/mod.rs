@@ -91,8 +91,9 @@ struct Slab {
     /// The entries that point here. It changes under their shards' locks.
     live: AtomicU32,
     disk_reads: AtomicU32,
-    /// Hits, halved now and then.
+    /// Hits, and items hit, as the module `heat` keeps them.
     heat: AtomicU64,
+    reach: AtomicU64,
 }
 
 #[derive(Default)]

@@ -102,7 +102,7 @@ impl Tier {
         }
         self.counters.evictions.fetch_add(forgotten, Relaxed);
         let home = std::mem::take(&mut *slab.home.write());
-        self.count_freed_slab(id);
+        self.count_freed_slab(id, home.class);
 
         let mut pool = self.pool.lock();
         pool.promoted -= usize::from(home.memory.is_some() && home.place.is_some());

@@ -48,14 +48,22 @@ impl Tier {
                 shard.counts.missed += 1;
                 return Lookup::Miss;
             };
-            if let Some(ttl) = touch {
-                let expiry = self.expiry_after(ttl);
-                shard.set(slot, Entry { expiry, ..entry });
+            let expiry = touch.map_or(entry.expiry, |ttl| self.expiry_after(ttl));
+            let seen = self.period();
+            if (expiry, seen) != (entry.expiry, entry.seen) {
+                shard.set(
+                    slot,
+                    Entry {
+                        expiry,
+                        seen,
+                        ..entry
+                    },
+                );
             }
             shard.counts.found += 1;
             let found = shard.counts.found;
             drop(shard);
-            self.count_hit(entry.slab, found);
+            self.count_hit(entry.slab, found, seen != entry.seen);
 
             let home = self.slab(entry.slab).home.read();
             if home.generation != entry.version >> CHUNK_BITS {

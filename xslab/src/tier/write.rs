@@ -143,6 +143,7 @@ impl Tier {
             version,
             expiry,
             size,
+            seen: 0,
         };
         match current {
             Some((slot, old)) => {
@@ -185,7 +186,7 @@ impl Tier {
             memory: Some(memory),
             place: None,
         };
-        self.count_new_slab(id);
+        self.count_new_slab(id, number);
         let hints = Vec::with_capacity(slab_size / self.settings.chunk_sizes[number]);
         class.open = Some(Open {
             id,

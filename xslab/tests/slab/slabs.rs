@@ -60,6 +60,17 @@ fn the_victim_is_the_least_popular_or_the_oldest() {
 }
 
 #[test]
+fn several_wanted_items_outweigh_one_that_is_wanted_often() {
+    let cache = Ram::new(2).cache(1, by_fours);
+    fill(&cache, 0..8);
+    drain_all(&cache);
+    (0..3).for_each(|number| read_often(&cache, number, 1));
+    read_often(&cache, 4, 20);
+    evict_one(&cache);
+    assert_eq!(present(&cache, 0..8), [0, 1, 2, 3]);
+}
+
+#[test]
 fn popularity_fades() {
     let cache = Ram::new(3).cache(1, by_fours);
     fill(&cache, 0..16);
