@@ -202,6 +202,7 @@ fn accept(server: &Server, mut listener: TcpListener, workers: &[Arc<Mailbox>]) 
                 server
                     .log
                     .write(Level::Debug, format_args!("connection from {peer}"));
+                process::keep_alive(&stream);
                 server.connections.fetch_add(1, Relaxed);
                 let nth = server.accepted.fetch_add(1, Relaxed) as usize;
                 workers[nth % workers.len()].send(Message::Connection(stream));

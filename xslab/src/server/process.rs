@@ -47,6 +47,14 @@ pub(super) fn allow_open_files(wanted: u64) -> bool {
     }
 }
 
+/// Has the system probe an idle connection, so that a peer that vanished gives its place up.
+pub(super) fn keep_alive(socket: &impl AsRawFd) {
+    let (on, len): (libc::c_int, _) = (1, size_of::<libc::c_int>() as libc::socklen_t);
+    let (fd, value) = (socket.as_raw_fd(), (&raw const on).cast());
+    // SAFETY: the descriptor is open, and the call reads `len` bytes, which `on` has.
+    unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, libc::SO_KEEPALIVE, value, len) };
+}
+
 /// The child of [`daemonize`], whose parent waits for it to get ready.
 pub(super) struct Daemon(PipeWriter);
 
