@@ -3,12 +3,14 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 
 use crate::output::{self, Output};
-use crate::{Context, Result};
+use crate::{Result, tour};
 
 /// Replays traces, measures contention and checks correctness for the xcache crates.
+///
+/// With no command, takes a tour of the caches and tables on generated workloads.
 #[derive(Debug, Parser)]
 #[command(name = "xstress", version)]
 struct Cli {
@@ -27,9 +29,9 @@ macro_rules! commands {
         }
 
         impl Command {
-            fn run(self, _out: &mut Output) -> Result<()> {
+            fn run(self, out: &mut Output) -> Result<()> {
                 match self {
-                    $(Self::$name(args) => crate::$module::run(*args, _out),)*
+                    $(Self::$name(args) => crate::$module::run(*args, out),)*
                 }
             }
         }
@@ -60,7 +62,7 @@ fn run(cli: Cli) -> Result<()> {
     let mut out = Output::open(cli.output)?;
     let outcome = match cli.command {
         Some(command) => command.run(&mut out),
-        None => Cli::command().print_help().context("cannot print the help"),
+        None => tour::run(&mut out),
     };
     // The tables finished before a failure are still written.
     outcome.and(out.finish())
@@ -68,6 +70,8 @@ fn run(cli: Cli) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use clap::CommandFactory;
+
     use super::*;
 
     #[test]

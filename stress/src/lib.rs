@@ -28,5 +28,7 @@ mod sim;
 mod slab;
 #[cfg(feature = "cli")]
 pub mod table;
+#[cfg(feature = "cli")]
+mod tour;
 
 pub use error::{Context, Error, Result};

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::text::printable;
 use super::{Report, Table, machine, print};
-use crate::Result;
+use crate::{Error, Result};
 
 // The output options, which every command takes.
 #[derive(Debug, Default, clap::Args)]
@@ -18,7 +18,7 @@ use crate::Result;
 )]
 pub struct Args {
     /// Print one JSON object a line, and nothing else, on standard output
-    #[arg(long, global = true, conflicts_with = "csv")]
+    #[arg(long, global = true)]
     json: bool,
     /// Print one CSV table, and nothing else, on standard output
     #[arg(long, global = true)]
@@ -39,6 +39,10 @@ pub struct Output {
 impl Output {
     /// Prepares the output, and fails at once if the report could not be written.
     pub fn open(args: Args) -> Result<Self> {
+        // clap would see the conflict only if both options were on the same side of the command's name.
+        if args.json && args.csv {
+            return Err(Error::Usage("--json cannot be used with --csv".to_owned()));
+        }
         Ok(Self {
             report: args.report.clone().map(Report::new).transpose()?,
             args,

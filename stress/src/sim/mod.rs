@@ -76,7 +76,6 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
 }
 
 /// The misses of `ids` on one thread under the named policy, in a cache of `capacity` objects.
-#[allow(dead_code, reason = "for the tour")]
 pub(crate) fn misses(ids: &[u64], policy: &str, capacity: u64) -> Result<u64> {
     let crew = Crew {
         threads: 1,

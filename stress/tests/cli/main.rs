@@ -4,6 +4,7 @@
 
 mod check;
 mod lookup;
+mod output;
 mod sim;
 mod slab;
 mod table;

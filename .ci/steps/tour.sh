@@ -1,0 +1,9 @@
+# The tour runs with no file and no flag but these, and has every table and kind of chart.
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+
+"${CARGO_TARGET_DIR:-target}/release/xstress" --report "$work/tour.html" | tee "$work/tour.txt"
+grep -q '^Throughput and miss ratio by thread count' "$work/tour.txt"
+for chart in 'Miss ratio by capacity' 'Throughput by threads' 'Throughput by number of locks' 'Latency percentiles'; do
+    grep -q "<figcaption>$chart" "$work/tour.html" || { echo "the report lacks: $chart" >&2; exit 1; }
+done
