@@ -9,6 +9,7 @@
 #![forbid(unsafe_code)]
 
 mod options;
+pub mod ours;
 mod race;
 #[cfg(feature = "caches")]
 pub mod rivals;

@@ -136,6 +136,11 @@ impl<K> Contender<K> {
         }
     }
 
+    /// The same contender under another name.
+    pub fn named(self, name: &'static str) -> Self {
+        Self { name, ..self }
+    }
+
     /// An empty cache for `capacity` entries.
     pub fn build(&self, capacity: usize) -> Box<dyn Subject<K>> {
         (self.build)(capacity)

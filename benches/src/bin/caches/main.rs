@@ -1,6 +1,8 @@
 //! `Cache` beside its rivals.
 
 #[cfg(not(any(loom, shuttle)))]
+mod features;
+#[cfg(not(any(loom, shuttle)))]
 mod memory;
 #[cfg(not(any(loom, shuttle)))]
 mod tables;

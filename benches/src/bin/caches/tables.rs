@@ -1,12 +1,12 @@
 //! The command line, and what each table measures.
 
-use benches::{Contender, Options, Requests, Runner, compare, rivals};
+use benches::{Contender, Key, Options, Requests, Runner, compare, ours, rivals};
 use clap::{Parser, ValueEnum};
 use xstress::measure::{Latency, Summary, Workload, interleave};
 use xstress::output::{Column, Table, print};
 use xstress::{Error, Result, row};
 
-use crate::memory;
+use crate::{features, memory};
 
 /// Measures caches side by side. A request looks a key up and inserts it on a miss.
 #[derive(Debug, Parser)]
@@ -19,6 +19,10 @@ pub struct Args {
     all: bool,
     #[command(flatten)]
     options: Options,
+    /// Also write the tables, with charts, as a web page
+    #[cfg(feature = "report")]
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<std::path::PathBuf>,
     /// Be the child process of the memory table.
     #[arg(long, hide = true)]
     fill: Option<String>,
@@ -36,10 +40,16 @@ enum Kind {
     Latency,
     /// All threads on one key
     OneKey,
+    /// With a time to live, which no entry reaches
+    Expiry,
+    /// With weights from 1 to 8
+    Weights,
+    /// get_or_insert_with beside get and insert
+    Loaders,
 }
 
 pub fn main(args: Args) -> Result<()> {
-    let plain = rivals::all::<u64>();
+    let plain = everyone::<u64>();
     if let Some(name) = args.fill {
         let contender = plain.iter().find(|contender| contender.name == name);
         return memory::fill(contender.ok_or(Error::Usage(format!("no cache is called {name}")))?);
@@ -50,10 +60,23 @@ pub fn main(args: Args) -> Result<()> {
     } else {
         &args.tables
     };
+    #[cfg(feature = "report")]
+    let report = args.report.map(xstress::output::Report::new).transpose()?;
+    let mut tables = Vec::new();
     for kind in kinds {
-        print(format_args!("{}\n", table(*kind, &plain, &args.options)?))?;
+        let table = table(*kind, &plain, &args.options)?;
+        print(format_args!("{table}\n"))?;
+        tables.push(table);
+    }
+    #[cfg(feature = "report")]
+    if let Some(report) = report {
+        report.write(&tables)?;
     }
     Ok(())
+}
+
+fn everyone<K: Key>() -> Vec<Contender<K>> {
+    [ours::cache()].into_iter().chain(rivals::all()).collect()
 }
 
 fn table(kind: Kind, plain: &[Contender<u64>], options: &Options) -> Result<Table> {
@@ -62,7 +85,7 @@ fn table(kind: Kind, plain: &[Contender<u64>], options: &Options) -> Result<Tabl
         Kind::Pairs => compare("u64 keys and values", plain, all, &[1, 2, 16], options),
         Kind::Memory => memory::table(&options.select(plain)),
         Kind::Strings => {
-            let contenders = rivals::all::<String>();
+            let contenders = everyone::<String>();
             compare(
                 "String keys and Arc values",
                 &contenders,
@@ -71,6 +94,15 @@ fn table(kind: Kind, plain: &[Contender<u64>], options: &Options) -> Result<Tabl
                 options,
             )
         }
+        Kind::Expiry => compare("Expiry", &features::expiry(), all, &[2], options),
+        Kind::Weights => compare("Weights", &features::weights(), all, &[2], options),
+        Kind::Loaders => compare(
+            "get_or_insert_with",
+            &features::loaders(),
+            all,
+            &[2],
+            options,
+        ),
         Kind::Latency => latency(&options.select(plain), options),
         Kind::OneKey => {
             let one_key = Workload {
