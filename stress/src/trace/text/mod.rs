@@ -12,13 +12,11 @@ use std::io::BufRead;
 
 use super::error::{Fault, quote};
 use super::stream::Stream;
-use super::{Format, MAX_SIZE, Params, Request};
+use super::{Format, Params, Request};
 use layout::Layout;
 use rows::{Row, Rows};
 use value::Parsed;
 
-/// The most requests that one row may stand for.
-const MAX_COUNT: u64 = u32::MAX as u64;
 const LIS_BLOCK: u64 = 512;
 
 pub(super) struct Records {
@@ -121,38 +119,18 @@ impl Records {
             }
             parse_id(field)
         })?;
-        let bounded = |what, column: Option<usize>, absent, limit, past| {
-            let parse = |field: &[u8]| {
-                value::whole(field)
-                    .and_then(|number| (number <= limit).then_some(number).ok_or(past))
-            };
-            column.map_or(Ok(absent), |column| self.field(what, column, parse))
+        let mut size = match columns.size {
+            Some(column) => self.field("size", column, value::size)?,
+            None if layout.format == Format::Lis => LIS_BLOCK,
+            None => 1,
         };
-        let unit = if layout.format == Format::Lis {
-            LIS_BLOCK
-        } else {
-            1
+        if let Some(column) = columns.key_size {
+            size += self.field("key size", column, value::size)?;
+        }
+        let count = match columns.count {
+            Some(column) => self.field("count", column, value::count)?,
+            None => 1,
         };
-        let size = bounded(
-            "size",
-            columns.size,
-            unit,
-            MAX_SIZE,
-            "is over the limit of 2^48",
-        )? + bounded(
-            "key size",
-            columns.key_size,
-            0,
-            MAX_SIZE,
-            "is over the limit of 2^48",
-        )?;
-        let count = bounded(
-            "count",
-            columns.count,
-            1,
-            MAX_COUNT,
-            "is over the limit of 2^32 - 1",
-        )?;
         let time = match (columns.time, &layout.times) {
             (None, _) => 0,
             (Some(column), None) => self.field("time", column, time::check)?,

@@ -5,6 +5,7 @@
 use encoding_rs::WINDOWS_1252;
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::trace::MAX_SIZE;
 use crate::trace::stream::is_control;
 
 pub(super) type Parsed<T> = Result<T, &'static str>;
@@ -42,7 +43,7 @@ pub(super) fn is_grouped(field: &[u8]) -> bool {
 }
 
 /// A whole number: `10`, `010`, `+10`, `0xa`, `10.0` or `1E+01`.
-pub(super) fn whole(field: &[u8]) -> Parsed<u64> {
+fn whole(field: &[u8]) -> Parsed<u64> {
     const TOO_LARGE: &str = "does not fit in 64 bits";
     if let Some(number) = digits(field) {
         return Ok(number);
@@ -63,6 +64,19 @@ pub(super) fn whole(field: &[u8]) -> Parsed<u64> {
             None => Err("is not a number; the row is damaged, or the column is the wrong one"),
         },
     }
+}
+
+pub(super) fn size(field: &[u8]) -> Parsed<u64> {
+    Some(whole(field)?)
+        .filter(|&size| size <= MAX_SIZE)
+        .ok_or("is over the limit of 2^48")
+}
+
+/// How many requests a row stands for.
+pub(super) fn count(field: &[u8]) -> Parsed<u64> {
+    u32::try_from(whole(field)?)
+        .map(u64::from)
+        .map_err(|_| "is over the limit of 2^32 - 1")
 }
 
 /// An id that was declared a number. A negative one counts back from 2^64.
