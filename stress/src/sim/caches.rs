@@ -1,8 +1,10 @@
 //! The real caches, built for a replay. A request is a lookup, and on a miss an insert.
 
-use std::hash::{Hash, Hasher};
+use std::hash::{BuildHasher, Hash, Hasher};
 
-use xcache::RefCache;
+use xcache::refcache::admission::Admission;
+use xcache::refcache::prefetch::{Prefetcher, Sequential};
+use xcache::{Cache, RefCache};
 use xhash::DefaultHashBuilder;
 
 use super::advisers::{Filter, Prefetch};
@@ -70,6 +72,21 @@ impl Setup {
         self.by_bytes || capacity > UNSURVEYED
     }
 
+    /// A `Cache`.
+    pub fn default(&self, capacity: u64) -> Built {
+        let mut builder = Cache::builder(0).capacity(capacity);
+        if self.by_bytes {
+            builder = builder.weigher(|_: &Key, size: &u64| *size);
+        }
+        Ok(Box::new(Inline {
+            cache: builder.hasher(DefaultHashBuilder::with_seed(SEED)).build(),
+            filter: self.filter.map(Filter::build).transpose()?,
+            prefetch: self
+                .prefetch
+                .map(|prefetch| (prefetch.build(), prefetch.block_size)),
+        }))
+    }
+
     /// A `RefCache`.
     pub fn exact(&self, policy: Exact, capacity: u64, survey: Option<&Survey>) -> Built {
         let block_size = self.prefetch.map(|prefetch| prefetch.block_size);
@@ -100,6 +117,47 @@ impl Setup {
             block_size,
             entry_limit: entries.map(|_| entry_limit),
         }))
+    }
+}
+
+/// A `Cache`, which has no filter or prefetcher of its own: they stand in front of it.
+struct Inline {
+    cache: Cache<Key, u64>,
+    filter: Option<Box<dyn Admission<Key>>>,
+    /// With the size of a block.
+    prefetch: Option<(Sequential<Key>, u64)>,
+}
+
+impl Inline {
+    #[inline]
+    fn offer(&self, key: Key, size: u64) {
+        let hash = || DefaultHashBuilder::with_seed(SEED).hash_one(key);
+        if self
+            .filter
+            .as_ref()
+            .is_none_or(|filter| filter.admit(&key, hash(), size))
+        {
+            self.cache.insert(key, size);
+        }
+    }
+}
+
+impl Subject for Inline {
+    fn replay(&self, accesses: &[Access], space: u32) -> Tally {
+        tally(accesses, space, |key, size| {
+            let hit = self.cache.get(&key).is_some();
+            if !hit {
+                self.offer(key, size);
+            }
+            if let Some((prefetcher, block_size)) = &self.prefetch {
+                prefetcher.predict(&key, &mut |next| {
+                    if !self.cache.contains_key(&next) {
+                        self.offer(next, *block_size);
+                    }
+                });
+            }
+            hit
+        })
     }
 }
 

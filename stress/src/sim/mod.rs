@@ -168,6 +168,7 @@ impl Trial {
         survey: Option<&Survey>,
     ) -> Result<()> {
         let cache = match policy {
+            Policy::Default => Some(setup.default(capacity)),
             Policy::Exact(exact) => Some(setup.exact(exact, capacity, survey)),
             Policy::Belady => {
                 self.future.get_or_insert_default();

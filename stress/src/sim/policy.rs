@@ -12,6 +12,8 @@ use crate::{Error, Result};
 /// What a trace is replayed through.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Policy {
+    /// `xcache::Cache`.
+    Default,
     /// `xcache::RefCache` under an exact policy.
     Exact(Exact),
     /// The offline bound.
@@ -32,7 +34,8 @@ pub(crate) enum Exact {
 }
 
 /// The names are cachesim's.
-const POLICIES: [(Policy, &str); 10] = [
+const POLICIES: [(Policy, &str); 11] = [
+    (Policy::Default, "default"),
     (Policy::Exact(Exact::Fifo), "FIFO"),
     (Policy::Exact(Exact::Lru), "LRU"),
     (Policy::Exact(Exact::Clock), "Clock"),

@@ -66,7 +66,7 @@ fn a_run_repeats_exactly_and_belady_bounds_every_policy() {
     assert_eq!(found, misses(&trace, "txt all 200"));
     let (belady, others) = found.split_last().unwrap();
     assert!(
-        others.len() == 9 && others.iter().all(|other| other > belady),
+        others.len() == 10 && others.iter().all(|other| other > belady),
         "{found:?}"
     );
 }
@@ -80,7 +80,7 @@ fn a_cache_that_holds_everything_misses_each_id_once() {
     for args in ["2tb", "1000000000 --ignore-obj-size 1"] {
         assert_eq!(
             misses(table(3_000), &format!("csv all {args} {COLUMNS}")),
-            [distinct; 10]
+            [distinct; 11]
         );
     }
 }
@@ -90,7 +90,7 @@ fn by_bytes_an_object_keeps_its_size_and_one_too_large_stays_out() {
     let trace = "a,6\nb,4\na,9\nbig,11\nbig,11\nb,4\nc,10\nc,10\na,6\n";
     let ran = sim(
         trace,
-        "csv fifo,fifo,lru,belady 10 -t obj-id-col=1,obj-size-col=2",
+        "csv default,fifo,lru,belady 10 -t obj-id-col=1,obj-size-col=2",
     );
     assert_eq!(column(&ran, "misses"), [6; 4]);
     assert_eq!(column(&ran, "missed_bytes"), [48; 4]);
@@ -122,7 +122,7 @@ fn the_warm_up_fills_the_cache_and_is_not_counted() {
     let trace = "10,1,1\n15,2,1\n16,1,1\n12,2,1\n17,3,1\n";
     let ran = sim(
         trace,
-        &format!("csv fifo,lru,belady 9 --warmup-sec 5 {COLUMNS}"),
+        &format!("csv default,lru,belady 9 --warmup-sec 5 {COLUMNS}"),
     );
     assert_eq!(
         (column(&ran, "requests"), column(&ran, "misses")),
@@ -144,13 +144,13 @@ fn threads_replay_every_request_and_their_own_ids_never_collide() {
     // Ids that any scaling or offsetting by thread would fold together.
     let ids = (0..300).flat_map(|n| [n, u64::MAX - n, 1 << 63 | n]);
     let trace = lines(ids.clone().chain(ids));
-    let own = sim(&trace, "txt fifo,clock,lru 2700 --num-thread 3");
+    let own = sim(&trace, "txt default,clock,lru 2700 --num-thread 3");
     assert_eq!(column(&own, "requests"), [5_400; 3]);
     assert_eq!(column(&own, "misses"), [2_700; 3]);
 
     let shared = sim(
         lines([5; 9_001]),
-        "txt fifo,clock,lru 10 --num-thread 3 --shared-keys",
+        "txt default,clock,lru 10 --num-thread 3 --shared-keys",
     );
     assert_eq!(column(&shared, "requests"), [9_001; 3]);
     assert!(
@@ -173,15 +173,19 @@ fn a_sample_keeps_whole_ids() {
 #[test]
 fn filters_prefetchers_and_settings_take_effect() {
     let thrice = lines([1, 1, 1, 2, 2, 2]);
-    assert_eq!(misses(&thrice, "txt fifo,lru 9 -a bloom-filter"), [4, 4]);
+    assert_eq!(misses(&thrice, "txt default,lru 9 -a bloom-filter"), [4, 4]);
     assert_eq!(
-        misses(&thrice, "txt fifo,lru 9 -a prob --admission-params prob=0"),
+        misses(
+            &thrice,
+            "txt default,lru 9 -a prob --admission-params prob=0"
+        ),
         [6, 6]
     );
-    let sized = "csv fifo,lru 9kb -t obj-id-col=1,size-col=2 -a size --admission-params size=1kb";
+    let sized =
+        "csv default,lru 9kb -t obj-id-col=1,size-col=2 -a size --admission-params size=1kb";
     assert_eq!(misses("1,1023\n1,1023\n2,1024\n2,1024\n", sized), [3, 3]);
-    assert_eq!(misses(lines(0..100), "txt fifo,lru 200 -p OBL"), [4, 4]);
-    let eager = "lis fifo,lru 1mb -p obl --prefetch-params sequential-confidence-k=2";
+    assert_eq!(misses(lines(0..100), "txt default,lru 200 -p OBL"), [4, 4]);
+    let eager = "lis default,lru 1mb -p obl --prefetch-params sequential-confidence-k=2";
     assert_eq!(misses("0 100 0 0\n", eager), [2, 2]);
 
     let trace = lines(skewed(4_000));
