@@ -29,6 +29,7 @@ use xsync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use xsync::{Backoff, MODEL};
 
 use super::{Locks, Stripes};
+use crate::raw::{prefetch, prefetch_for_write};
 use crate::table::lanes::PerThread;
 
 const LOCKING: u32 = 0;
@@ -94,7 +95,6 @@ fn count(tally: &Tally) -> u32 {
 
 #[inline]
 fn try_lock(lock: &AtomicU32) -> Option<Held<'_>> {
-    crate::raw::prefetch_for_write(lock);
     // SeqCst: the writer's store of (1) and (3). It also acquires the Release in `Held::drop`.
     let taken = lock.compare_exchange(FREE, LOCKED, SeqCst, Relaxed);
     taken.ok().map(|_| Held(lock))
@@ -208,9 +208,10 @@ unsafe impl Locks for AdaptiveLocks {
 
     #[inline(always)]
     fn try_read<'a>(&'a self, lock: &'a AtomicU32, bucket: usize) -> Option<Held<'a>> {
-        let Seat { reading, reads, .. } = self.seats.mine();
-        let reads = count(reads);
         if self.mode.load(Relaxed) == ANNOUNCING {
+            prefetch(lock);
+            let Seat { reading, reads, .. } = self.seats.mine();
+            count(reads);
             // SeqCst: the reader's store of (1) and (2).
             let seated = reading.compare_exchange(FREE, ticket(bucket), SeqCst, Relaxed);
             if seated.is_ok() {
@@ -218,14 +219,18 @@ unsafe impl Locks for AdaptiveLocks {
                 let clear = load_in_order(&self.mode) == ANNOUNCING && load_in_order(lock) == FREE;
                 return clear.then_some(seat);
             }
-        } else if reads >= self.read_window {
-            self.review();
+        } else {
+            prefetch_for_write(lock);
+            if count(&self.seats.mine().reads) >= self.read_window {
+                self.review();
+            }
         }
         try_lock(lock)
     }
 
     #[inline(always)]
     fn try_write<'a>(&'a self, lock: &'a AtomicU32, bucket: usize) -> Option<Held<'a>> {
+        prefetch_for_write(lock);
         self.count_write();
         try_lock(lock).filter(|_| !self.has_readers(bucket))
     }
