@@ -26,7 +26,7 @@ use super::reentry;
 use super::resize::{CHECK_EVERY, Sizes};
 use super::shape::{Cursor, Extent, Shape};
 use super::store::{Entry, Store};
-use crate::raw::{Segments, prefetch, tag_of};
+use crate::raw::{Segments, prefetch, prefetch_for_write, tag_of};
 
 /// What a strategy consists of.
 pub trait Parts<K, V> {
@@ -142,15 +142,15 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
         unsafe { &*self.addresses(bucket).0 }
     }
 
-    /// The likely bucket of `hash` and its header. Starts to `fetch` the likely slot.
+    /// The likely bucket of `hash`, its header, and the address of the likely slot.
     #[inline(always)]
-    fn approach(&self, hash: u64, fetch: impl FnOnce(*const u8)) -> (usize, &HeaderOf<K, V, S>) {
+    fn approach(&self, hash: u64) -> (usize, &HeaderOf<K, V, S>, *const u8) {
         let bucket = self.extent().bucket_of(hash);
         let (header, slots) = self.addresses(bucket);
         let slots = slots.cast::<<S::Store as Store>::Slot>();
-        fetch(slots.wrapping_add(first_choice::<S::Store>(hash)).cast());
+        let slot = slots.wrapping_add(first_choice::<S::Store>(hash));
         // SAFETY: the extent covers only headers that were built before it was stored.
-        (bucket, unsafe { &*header })
+        (bucket, unsafe { &*header }, slot.cast())
     }
 
     #[inline(always)]
@@ -186,8 +186,14 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
     /// Locks the bucket that holds `hash`.
     #[inline(always)]
     fn lock<M: Mode<S::Locks>>(&self, hash: u64) -> Locked<'_, S::Store, M::Guard<'_>> {
+        let (bucket, header, slot) = self.approach(hash);
+        self.locks.prefetch(&header.lock, bucket, M::WRITES);
+        if M::WRITES {
+            prefetch_for_write(slot);
+        } else {
+            prefetch(slot);
+        }
         reentry::check(self);
-        let (bucket, header) = self.approach(hash, M::prefetch);
         let (header, guard) = match self.try_acquire::<M>(header, bucket) {
             Some(guard) if header.shape().holds(bucket, hash) => (header, guard),
             guard => self.lock_slowly::<M>(hash, bucket, header, guard),
@@ -251,7 +257,8 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
         hash: u64,
         is_key: impl Fn(&K) -> bool,
     ) -> Option<&'g (K, V)> {
-        let (bucket, header) = self.approach(hash, prefetch);
+        let (bucket, header, slot) = self.approach(hash);
+        prefetch(slot);
         // SAFETY: the caller vouches for the guard, and `header` is that of `bucket`.
         unsafe {
             let guess = header.group.guess(guard, hash);
@@ -464,6 +471,8 @@ impl<K, V, S: Parts<K, V>> Vacant<'_, K, V, S> {
     #[inline(always)]
     pub fn insert(self, entry: (K, V), hash_of: impl Fn(&K) -> u64) {
         let (buckets, hash) = (self.buckets, self.hash);
+        // Counted first, as the atomic addition would wait for the store to the slot.
+        let inserted = buckets.count(|lane| &lane.inserted);
         let start = first_choice::<S::Store>(hash);
         // SAFETY: the write lock is held, and the claimed slot is filled at once.
         let extended = unsafe {
@@ -471,7 +480,6 @@ impl<K, V, S: Parts<K, V>> Vacant<'_, K, V, S> {
             S::Store::put(place.cell(), entry);
             extended
         };
-        let inserted = buckets.count(|lane| &lane.inserted);
         drop(self);
         if extended || inserted.is_multiple_of(CHECK_EVERY) {
             buckets.grow_if_due(&hash_of);

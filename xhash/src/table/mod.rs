@@ -388,7 +388,8 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
         let _ = self.try_reserve(additional);
     }
 
-    /// Makes room for `additional` more entries. Other calls go on meanwhile.
+    /// Makes room for `additional` more entries. It writes the header of each new bucket, and
+    /// other calls go on meanwhile.
     ///
     /// # Errors
     ///

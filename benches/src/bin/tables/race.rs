@@ -66,7 +66,6 @@ pub fn main(args: Args) -> Result<()> {
         ours(Strategy::Seize),
         ours(Strategy::SeizePinned),
         rival("dashmap", rivals::dashmap),
-        rival("dashmap7", rivals::dashmap7),
         rival("dashmap, 1024 shards", rivals::dashmap_wide),
         rival("scc", rivals::scc),
         rival("papaya", rivals::papaya),

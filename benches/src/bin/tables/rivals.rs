@@ -61,19 +61,6 @@ pub fn dashmap_wide(threads: usize) -> Workers {
     shared(map, threads, Dash)
 }
 
-type DashMap7 = dashmap7::DashMap<u64, u64, Hasher>;
-per_call!(Dash7(DashMap7));
-rival!(
-    Dash7(&DashMap7),
-    |map, key, value| map.get(&key).map(|value| *value),
-    map.insert(key, value),
-    map.remove(&key)
-);
-
-pub fn dashmap7(threads: usize) -> Workers {
-    shared(DashMap7::default(), threads, Dash7)
-}
-
 type SccMap = scc::HashMap<u64, u64, Hasher>;
 per_call!(Scc(SccMap));
 rival!(
@@ -108,11 +95,14 @@ impl Map for PapayaPinned<Arc<PapayaMap>> {
     }
 }
 
-/// With the batch size that our own `Seize` strategy has, which writes faster than the default.
+/// Set for throughput: blocking resizes, and the batch size that our own `Seize` strategy has.
 fn papaya_map() -> PapayaMap {
     let collector = seize::Collector::new().batch_size(512);
     let builder = papaya::HashMap::builder().hasher(Hasher::new());
-    builder.collector(collector).build()
+    builder
+        .resize_mode(papaya::ResizeMode::Blocking)
+        .collector(collector)
+        .build()
 }
 
 pub fn papaya(threads: usize) -> Workers {

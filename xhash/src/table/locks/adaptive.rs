@@ -191,6 +191,15 @@ unsafe impl Locks for AdaptiveLocks {
         }
     }
 
+    #[inline(always)]
+    fn prefetch(&self, lock: &AtomicU32, _: usize, to_write: bool) {
+        if !MODEL && !to_write && self.mode.load(Relaxed) == ANNOUNCING {
+            prefetch(lock);
+        } else {
+            prefetch_for_write(lock);
+        }
+    }
+
     #[inline]
     fn read<'a>(&'a self, lock: &'a AtomicU32, bucket: usize) -> Held<'a> {
         poll(lock, || self.try_read(lock, bucket))
@@ -209,7 +218,6 @@ unsafe impl Locks for AdaptiveLocks {
     #[inline(always)]
     fn try_read<'a>(&'a self, lock: &'a AtomicU32, bucket: usize) -> Option<Held<'a>> {
         if self.mode.load(Relaxed) == ANNOUNCING {
-            prefetch(lock);
             let Seat { reading, reads, .. } = self.seats.mine();
             count(reads);
             // SeqCst: the reader's store of (1) and (2).
@@ -219,18 +227,14 @@ unsafe impl Locks for AdaptiveLocks {
                 let clear = load_in_order(&self.mode) == ANNOUNCING && load_in_order(lock) == FREE;
                 return clear.then_some(seat);
             }
-        } else {
-            prefetch_for_write(lock);
-            if count(&self.seats.mine().reads) >= self.read_window {
-                self.review();
-            }
+        } else if count(&self.seats.mine().reads) >= self.read_window {
+            self.review();
         }
         try_lock(lock)
     }
 
     #[inline(always)]
     fn try_write<'a>(&'a self, lock: &'a AtomicU32, bucket: usize) -> Option<Held<'a>> {
-        prefetch_for_write(lock);
         self.count_write();
         try_lock(lock).filter(|_| !self.has_readers(bucket))
     }

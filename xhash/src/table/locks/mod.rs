@@ -3,8 +3,8 @@
 //! A thread holds one bucket at a time, except the thread that resizes, which holds two. There is
 //! only one such thread, so no order among bucket locks is needed.
 //!
-//! An atomic instruction waits for those before it, and a prefetch does not. So each attempt
-//! prefetches its lock, and the line travels while the thread's last call is still finishing.
+//! An atomic instruction waits for those before it, and a prefetch does not. So a call prefetches
+//! its lock as early as it can, and the line travels while the last call is still finishing.
 
 mod adaptive;
 mod pool;
@@ -13,7 +13,7 @@ use xsync::RawSpinLock;
 use xsync::atomic::AtomicBool;
 use xsync::atomic::Ordering::Relaxed;
 
-use crate::raw::{prefetch, prefetch_for_write};
+use crate::raw::prefetch_for_write;
 pub use adaptive::AdaptiveLocks;
 pub use pool::{Pool, Stripes};
 
@@ -43,6 +43,12 @@ pub unsafe trait Locks: Sized {
     fn try_read<'a>(&'a self, local: &'a Self::Local, bucket: usize) -> Option<Self::Read<'a>>;
     fn try_write<'a>(&'a self, local: &'a Self::Local, bucket: usize) -> Option<Self::Write<'a>>;
 
+    /// Starts to fetch the bucket's lock.
+    #[inline(always)]
+    fn prefetch(&self, local: &Self::Local, _bucket: usize, _to_write: bool) {
+        prefetch_for_write(local);
+    }
+
     /// The number of locks, a power of two, if buckets share them by their index modulo that.
     fn stripes(&self) -> Option<usize> {
         None
@@ -54,16 +60,14 @@ pub trait Mode<L: Locks> {
     type Guard<'a>
     where
         L: 'a;
+    const WRITES: bool;
 
     fn attempt<'a>(locks: &'a L, local: &'a L::Local, bucket: usize) -> Option<Self::Guard<'a>>;
     fn wait<'a>(locks: &'a L, local: &'a L::Local, bucket: usize) -> Self::Guard<'a>;
-
-    /// Starts to fetch a line that will be used under the lock.
-    fn prefetch(address: *const u8);
 }
 
 macro_rules! mode {
-    ($name:ident: $guard:ident, $attempt:ident, $wait:ident, $prefetch:ident) => {
+    ($name:ident: $guard:ident, $attempt:ident, $wait:ident, writes: $writes:literal) => {
         pub struct $name;
 
         impl<L: Locks> Mode<L> for $name {
@@ -71,6 +75,7 @@ macro_rules! mode {
                 = L::$guard<'a>
             where
                 L: 'a;
+            const WRITES: bool = $writes;
 
             #[inline(always)]
             fn attempt<'a>(locks: &'a L, at: &'a L::Local, bucket: usize) -> Option<L::$guard<'a>> {
@@ -80,17 +85,12 @@ macro_rules! mode {
             fn wait<'a>(locks: &'a L, at: &'a L::Local, bucket: usize) -> L::$guard<'a> {
                 locks.$wait(at, bucket)
             }
-
-            #[inline(always)]
-            fn prefetch(address: *const u8) {
-                $prefetch(address);
-            }
         }
     };
 }
 
-mode!(Reading: Read, try_read, read, prefetch);
-mode!(Writing: Write, try_write, write, prefetch_for_write);
+mode!(Reading: Read, try_read, read, writes: false);
+mode!(Writing: Write, try_write, write, writes: true);
 
 /// A lock by itself, to be placed in a [`Pool`] or [`InBucket`].
 ///
@@ -256,13 +256,11 @@ unsafe impl<L: Lock> Locks for InBucket<L> {
 
     #[inline]
     fn try_read<'a>(&'a self, local: &'a L, _: usize) -> Option<L::Read<'a>> {
-        prefetch_for_write(local);
         local.try_read()
     }
 
     #[inline]
     fn try_write<'a>(&'a self, local: &'a L, _: usize) -> Option<L::Write<'a>> {
-        prefetch_for_write(local);
         local.try_write()
     }
 }

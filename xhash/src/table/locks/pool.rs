@@ -3,6 +3,7 @@
 use xsync::{CachePadded, MODEL};
 
 use super::{Lock, Locks};
+use crate::raw::{prefetch, prefetch_for_write};
 
 /// The largest pool. Padded, it takes 128 MiB.
 const MAX_STRIPES: usize = 1 << 20;
@@ -35,9 +36,7 @@ pub struct Pool<L, const SINGLE: bool = false> {
 impl<L, const SINGLE: bool> Pool<L, SINGLE> {
     #[inline]
     fn lock_of(&self, bucket: usize) -> &L {
-        let lock = &self.locks[(bucket & self.mask) << self.shift];
-        crate::raw::prefetch_for_write(lock);
-        lock
+        &self.locks[(bucket & self.mask) << self.shift]
     }
 }
 
@@ -78,6 +77,13 @@ unsafe impl<L: Lock, const SINGLE: bool> Locks for Pool<L, SINGLE> {
     #[inline]
     fn try_write<'a>(&'a self, (): &(), bucket: usize) -> Option<L::Write<'a>> {
         self.lock_of(bucket).try_write()
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, header: &(), bucket: usize, _: bool) {
+        prefetch_for_write(self.lock_of(bucket));
+        // The empty `Local` lies in the header's line, which is needed next.
+        prefetch(header);
     }
 
     fn stripes(&self) -> Option<usize> {
