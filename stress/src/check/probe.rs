@@ -11,6 +11,7 @@ use std::thread;
 
 use fastrand::Rng;
 
+use super::history::Step;
 use super::round::Round;
 
 thread_local!(static PAUSE_ONCE_IN: Cell<u32> = const { Cell::new(16) });
@@ -140,16 +141,16 @@ impl Keys {
         Value::new(&self.round, id)
     }
 
-    /// Sorts the entries that an iteration gave by key, and fails the round if a key came twice.
-    pub fn once_each(&self, entries: impl Iterator<Item = (u32, u64)>) -> Vec<Option<u64>> {
+    /// An iteration as a read of every key. It fails the round if it gives a key twice.
+    pub fn reads(&self, entries: impl Iterator<Item = (Key, Value)>) -> Vec<(u32, Step)> {
         let mut found = vec![None; self.count as usize];
-        for (key, value) in entries {
+        for (key, value) in entries.map(|(key, value)| (key.number(), value.id())) {
             expect!(
                 self.round,
                 found[key as usize].replace(value).is_none(),
                 "an iteration gave key {key} twice"
             );
         }
-        found
+        (0..).zip(found.into_iter().map(Step::read)).collect()
     }
 }

@@ -1,5 +1,6 @@
 //! Everything that can be checked.
 
+mod cache;
 mod cached;
 mod cuckoo;
 mod lookup;
@@ -54,6 +55,7 @@ pub fn all() -> Vec<Target> {
         Target::new("workq", queues::work),
         Target::new("waitq", queues::wait),
     ];
+    all.extend(cache::targets());
     all.extend(refcache::targets());
     all.extend(cached::targets());
     all.extend(slab::targets());

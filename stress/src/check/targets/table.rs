@@ -45,7 +45,7 @@ pub fn lock_free<S: LockFree<Key, Value>>(round: &Arc<Round>, rng: &mut Rng) -> 
 }
 
 /// Does to a key what `dice` says, by way of a `compute` that returns the value it displaced.
-pub fn compute(
+fn compute(
     keys: &Keys,
     dice: u32,
     compute: impl FnOnce(&mut dyn FnMut(Option<&Value>) -> Op<Value>) -> Option<Value>,
@@ -107,11 +107,7 @@ impl<S: Strategy<Key, Value> + Sync> Subject for Map<S> {
             Read(..40) => worker.call("get", k, || Step::read(id(table.get(&key)))),
             Read(..85) => worker.call("read", k, || Step::read((self.pinned)(table, &key))),
             Read(..99) => worker.call("contains_key", k, || Step::read(table.contains_key(&key))),
-            Read(_) => worker.call_on_many("iter", || {
-                let found =
-                    keys.once_each(table.iter().map(|(key, value)| (key.number(), value.id())));
-                (0..).zip(found.into_iter().map(Step::read))
-            }),
+            Read(_) => worker.call_on_many("iter", || keys.reads(table.iter())),
             Write(..25) => worker.call("insert", k, || {
                 Step::write(id(table.insert(key, value())), new)
             }),
