@@ -88,7 +88,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
                     Inserted::Refused(refused) => Computed::Refused(refused),
                 }
             }
-            (Op::Remove, Some(place)) => Computed::Removed(access.remove(place)),
+            (Op::Remove, Some(place)) => {
+                let value = access.remove(place);
+                drop(key);
+                Computed::Removed(value)
+            }
             (Op::Remove, None) => {
                 access.void_load(&key);
                 Computed::Unchanged

@@ -48,7 +48,10 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ) -> Result<V, E> {
         let hash = self.hash(&key);
         match self.core.read(hash, &key, V::clone) {
-            Some(value) => Ok(value),
+            Some(value) => {
+                drop(key);
+                Ok(value)
+            }
             None => self.load(hash, key, load),
         }
     }

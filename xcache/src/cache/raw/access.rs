@@ -143,6 +143,8 @@ impl<'a, K, V> Access<'a, K, V> {
     pub fn remove(mut self, place: Place) -> V {
         let (core, (key, value)) = (self.core, self.take(place));
         self.finish_with(|| core.announce(&key, &value, Cause::Removed));
+        // Before the return, as Rust leaks a result if a later `Drop` panics.
+        drop(key);
         value
     }
 
@@ -180,6 +182,7 @@ impl<'a, K, V> Access<'a, K, V> {
         let old = mem::replace(self.use_value(place), value);
         self.amend(place, extra);
         self.finish_with(|| core.announce(&key, &old, Cause::Replaced));
+        drop(key);
         Inserted::Replaced(old)
     }
 

@@ -45,13 +45,14 @@ impl Ghosts {
     pub fn recall(&self, hash: u64) -> Option<Ghost> {
         let fifo = &self.0[Self::index(hash)];
         let tags = simd::match_bytes(fifo, tag_of(hash)) & 0xaaaa;
-        Bits(u32::from(tags >> 1)).find_map(|at| {
+        for at in Bits(u32::from(tags >> 1)) {
             let low = fifo[at % 16];
-            (low & !MAX_MISSES == Self::check(hash)).then_some(Ghost {
-                age: (at / 2) as u8,
-                misses: low & MAX_MISSES,
-            })
-        })
+            if low & !MAX_MISSES == Self::check(hash) {
+                let (age, misses) = ((at / 2) as u8, low & MAX_MISSES);
+                return Some(Ghost { age, misses });
+            }
+        }
+        None
     }
 
     /// Makes `hash` the newest ghost. `known` is what [`recall`](Self::recall) said of it.

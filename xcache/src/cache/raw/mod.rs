@@ -45,8 +45,7 @@ pub(super) use sweep::Cursor;
 pub(super) use time::Expiry;
 
 use self::budget::Budget;
-use self::page::{Columns, Extra, Item};
-use self::ranks::Rank;
+use self::page::Columns;
 use self::sets::Sets;
 use super::outcome::{Cause, Inserted, Removal};
 use super::stats::{Counters, Event};
@@ -163,6 +162,9 @@ impl<K, V> Core<K, V> {
             if let Some((slot, old)) = page.find(tag, &key) {
                 let old = mem::replace(old, value);
                 page.ranks().touch(slot);
+                drop(set);
+                // Before the return, as Rust leaks a result if a later `Drop` panics.
+                drop(key);
                 return Inserted::Replaced(old);
             }
             if set.is_simple()
@@ -170,9 +172,7 @@ impl<K, V> Core<K, V> {
                 && !self.sets.are_crowded(self.budget.weight() as usize)
                 && let Some(slot) = set.displace_for_stranger(hash)
             {
-                let mut page = set.first_page();
-                let victim = page.take(slot).entry;
-                page.put(slot, Item::new(tag, (key, value), Rank::NEW, Extra::PLAIN));
+                let victim = set.first_page().exchange(slot, tag, (key, value));
                 drop(set);
                 drop(victim);
                 return Inserted::Stored;

@@ -272,6 +272,15 @@ impl<'a, K, V> Page<'a, K, V> {
         Item::new(tag, entry, self.index.ranks.get(slot), extra)
     }
 
+    /// Exchanges the entry in `slot` for another, and leaves its rank and columns as they are.
+    #[inline(always)]
+    pub fn exchange(&mut self, slot: usize, tag: u8, entry: (K, V)) -> (K, V) {
+        self.assert_used(slot);
+        self.index.tags.0[slot] = tag;
+        // SAFETY: the slot was used.
+        std::mem::replace(unsafe { self.slots().get_mut(slot) }, entry)
+    }
+
     /// Fills `slot`, which is free.
     #[inline(always)]
     pub fn put(&mut self, slot: usize, item: Item<K, V>) {

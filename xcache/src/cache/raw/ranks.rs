@@ -239,7 +239,8 @@ impl Ranks {
         first_from(used & !self.settled(used), self.hand.into())
     }
 
-    /// The entry that a stranger replaces. `used` is not empty.
+    /// The entry that a stranger replaces. `used` is not empty. The slot has the stranger's rank
+    /// afterwards.
     #[inline(always)]
     pub fn displace(&mut self, used: u32, lot: usize) -> usize {
         let window = used & !self.settled(used);
@@ -248,7 +249,9 @@ impl Ranks {
         if wanted == 1 && window.is_power_of_two() && window & self.idle.at_least(1) != 0 {
             return window.trailing_zeros() as usize;
         }
-        self.displace_in_full(used, window, wanted, lot)
+        let slot = self.displace_in_full(used, window, wanted, lot);
+        self.set(slot, Rank::NEW);
+        slot
     }
 
     fn displace_in_full(&mut self, used: u32, window: u32, wanted: u32, lot: usize) -> usize {

@@ -194,6 +194,8 @@ impl<K, V> Sets<K, V> {
     #[inline(always)]
     pub fn try_lock_owner(&self, hash: u64) -> Option<Set<'_, K, V>> {
         let (row, segment, number) = self.likely_set(hash);
+        // Taking the lock waits for this thread's earlier stores, and a prefetch does not.
+        prefetch_for_write(self.heads.address_of::<Head>(segment, number));
         self.prefetch_home(segment, number, hash);
         // SAFETY: the row is below a published count. The lock is taken before it is relied on,
         // and a set that owns a hash is live.

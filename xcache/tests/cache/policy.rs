@@ -1,0 +1,58 @@
+//! What eviction keeps, on generated patterns.
+
+use std::ops::Range;
+
+use xcache::Cache;
+
+use crate::support::{request, seeded};
+
+/// The hit ratio of the last of `count` passes over `keys`.
+fn passes(cache: &Cache<u64, u64>, keys: Range<u64>, count: usize) -> f64 {
+    let pass = |_| keys.clone().filter(|&key| request(cache, key)).count();
+    (0..count).map(pass).fold(0, |_, hits| hits) as f64 / (keys.end - keys.start) as f64
+}
+
+#[test]
+fn a_new_working_set_that_fits_hits_by_the_fourth_pass() {
+    for capacity in [100, 2000] {
+        for (old, rounds) in [(capacity, 10), (3 * capacity, 3)] {
+            for percent in [10, 25, 50, 75, 90, 100] {
+                let cache = seeded(capacity as usize).build();
+                passes(&cache, 0..old, rounds);
+                let new = 1 << 40..(1 << 40) + capacity * percent / 100;
+                // Sets have to trade room before they hold a working set that fills the cache.
+                let hits = passes(&cache, new, if percent < 90 { 4 } else { 5 });
+                assert!(hits > 0.9, "{hits} at {percent}% of {capacity} after {old}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_scan_does_not_flush_the_keys_in_use() {
+    let cache = seeded(1000).build();
+    passes(&cache, 0..500, 3);
+    passes(&cache, 10_000..30_000, 1);
+    assert!(passes(&cache, 0..500, 1) > 0.9);
+}
+
+#[test]
+fn part_of_a_loop_that_is_too_long_stays() {
+    for (length, least) in [(1250, 0.5), (2000, 0.35), (10_000, 0.085)] {
+        let hits = passes(&seeded(1000).build(), 0..length, 12);
+        assert!(hits > least, "{hits} of a loop of {length}");
+    }
+}
+
+#[test]
+fn peeking_does_not_protect_an_entry() {
+    let cache = seeded(20).build();
+    passes(&cache, 0..20, 1);
+    for round in 0..40 {
+        (0..10).for_each(|key| _ = (cache.peek(&key), cache.contains_key(&key)));
+        (10..15).for_each(|key| _ = cache.get(&key));
+        passes(&cache, 100 * (round + 1)..100 * (round + 1) + 8, 3);
+    }
+    assert!((0..10).all(|key| !cache.contains_key(&key)));
+    assert!((10..15).filter(|key| cache.contains_key(key)).count() >= 4);
+}

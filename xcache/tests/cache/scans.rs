@@ -1,0 +1,52 @@
+//! Iterating, retaining, draining and clearing beside other calls.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use crate::support::{on_threads, seeded};
+
+#[test]
+fn iteration_meets_each_lasting_key_once_while_sets_split_and_merge() {
+    let cache = seeded(20_000).build();
+    (0..300).for_each(|key| drop(cache.insert(key, ())));
+    let mut met = Vec::new();
+    for (key, ()) in cache.iter().filter(|entry| entry.0 < 300) {
+        met.push(key);
+        match met.len() % 26 {
+            1 => (300..6000).for_each(|key| drop(cache.insert(key, ()))),
+            14 => {
+                cache.retain(|&key, ()| key < 300);
+                cache.shrink_to_fit();
+            }
+            _ => {}
+        }
+    }
+    met.sort_unstable();
+    assert!(met.into_iter().eq(0..300));
+}
+
+#[test]
+fn dropping_a_drain_removes_the_rest() {
+    let cache = seeded(500).build();
+    (0..500).for_each(|key| drop(cache.insert(key, key)));
+    assert_eq!(cache.drain().take(3).count(), 3);
+    assert!(cache.is_empty());
+}
+
+#[test]
+fn nothing_from_before_a_clear_is_visible_after_it() {
+    let (cache, written) = (seeded(100_000).build(), AtomicU64::new(0));
+    on_threads(2, |thread| {
+        while thread == 0 && written.load(SeqCst) < 30_000 {
+            cache.insert(written.load(SeqCst), ());
+            written.fetch_add(1, SeqCst);
+        }
+        for _ in 0..thread * 30 {
+            let before = written.load(SeqCst);
+            cache.clear();
+            assert!(cache.iter().all(|(key, ())| key >= before));
+            cache.shrink_to_fit();
+            std::thread::yield_now();
+        }
+    });
+    assert_eq!(cache.len(), cache.iter().count());
+}
