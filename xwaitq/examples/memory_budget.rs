@@ -64,7 +64,7 @@ fn main() {
             }
         });
         for bytes in SIZES {
-            uploads.enqueue(Upload { bytes });
+            uploads.submit(Upload { bytes });
         }
     });
     assert_eq!(uploads.condition().free.load(Relaxed), BUDGET);

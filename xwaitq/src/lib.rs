@@ -5,8 +5,8 @@
 //! | the job is | hand it over with |
 //! |---|---|
 //! | a closure | [`execute`](WaitQueue::execute), which boxes it only if it has to wait |
-//! | your own type that implements [`Job`], and can keep its place if it loses a race | [`enqueue`](WaitQueue::enqueue) |
-//! | a plain message, for a handler that borrows from the caller | [`enqueue_with`](WaitQueue::enqueue_with) |
+//! | your own type that implements [`Job`], and can keep its place if it loses a race | [`submit`](WaitQueue::submit) |
+//! | a plain message, for a handler that borrows from the caller | [`submit_with`](WaitQueue::submit_with) |
 
 // Examples run outside a model, where a checker's primitives would panic.
 #![cfg(not(all(doctest, any(loom, shuttle))))]
@@ -44,6 +44,7 @@ impl Condition for () {
 /// Whether a job got what it was waiting for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use = "a job in `Retry` is lost unless it is returned to its queue"]
+#[non_exhaustive]
 pub enum Outcome<J> {
     /// The job is over.
     Done,
@@ -81,8 +82,8 @@ pub enum Outcome<J> {
 /// }
 ///
 /// let queue = WaitQueue::new(Credit(AtomicU32::new(2)));
-/// queue.enqueue(Spend(5));
-/// queue.enqueue(Spend(1)); // could be paid, but waits its turn
+/// queue.submit(Spend(5));
+/// queue.submit(Spend(1)); // could be paid, but waits its turn
 /// assert_eq!(queue.len(), 2);
 ///
 /// queue.condition().0.fetch_add(4, Relaxed);

@@ -33,7 +33,7 @@ use crate::{BoxJob, Condition, Job, Outcome, inline};
 /// - No wake-up is lost: once every call on the queue has returned, either no job is waiting or the
 ///   first one was unable to go ahead after the last signal. The condition may be read and written
 ///   with `Relaxed` atomics.
-/// - Waiting jobs run in order, one at a time, on any thread that signals or enqueues. A job that
+/// - Waiting jobs run in order, one at a time, on any thread that signals or submits. A job that
 ///   blocks holds up those behind it.
 /// - A newcomer runs inline only if it finds nobody waiting, so newcomers cannot starve a waiter.
 ///   Inline jobs run beside one another and beside a woken job.
@@ -124,7 +124,7 @@ impl<C, J> WaitQueue<C, J> {
 }
 
 impl<C: Condition, J> WaitQueue<C, J> {
-    /// Like [`enqueue`](Self::enqueue), passing each job to `handler`.
+    /// Like [`submit`](Self::submit), passing each job to `handler`.
     ///
     /// The handler may borrow from the caller, so a queue can sit inside the structure that its jobs
     /// work on. A job goes to the handler of whichever thread runs it, so all handlers given to one
@@ -145,13 +145,13 @@ impl<C: Condition, J> WaitQueue<C, J> {
     /// };
     ///
     /// let queue = WaitQueue::new(());
-    /// queue.enqueue_with('a', seat);
+    /// queue.submit_with('a', seat);
     /// free_desks.lock().unwrap().push(7);
     /// queue.signal_with(seat);
     /// assert_eq!(*seated.lock().unwrap(), [('a', 7)]);
     /// ```
     #[inline]
-    pub fn enqueue_with(&self, job: J, mut handler: impl FnMut(&C, J) -> Outcome<J>) {
+    pub fn submit_with(&self, job: J, mut handler: impl FnMut(&C, J) -> Outcome<J>) {
         self.admit(
             job,
             |job| job,
@@ -246,8 +246,9 @@ impl<C: Condition, J: Job<C>> WaitQueue<C, J> {
     /// Runs `job` now if the condition holds and nobody is waiting. Otherwise appends it and signals,
     /// in case the condition has changed meanwhile.
     #[inline]
-    pub fn enqueue(&self, job: J) {
-        self.enqueue_with(job, run);
+    #[doc(alias = "enqueue")]
+    pub fn submit(&self, job: J) {
+        self.submit_with(job, run);
     }
 
     /// Runs waiting jobs, in order, while the condition holds. If another call is doing so, makes that
@@ -259,7 +260,7 @@ impl<C: Condition, J: Job<C>> WaitQueue<C, J> {
 }
 
 impl<C: Condition> WaitQueue<C> {
-    /// [Enqueues](Self::enqueue) a closure, boxing it only if it has to wait.
+    /// [Submits](Self::submit) a closure, boxing it only if it has to wait.
     #[inline]
     pub fn execute<F: FnOnce(&C) + Send + 'static>(&self, job: F) {
         let inline = |_: &mut _, job: F| {

@@ -22,7 +22,7 @@ fn race(before: fn(&Queue), calls: &[fn(&Queue)]) -> (usize, usize) {
 }
 
 fn take_one(queue: &Queue) {
-    queue.enqueue(Take(1));
+    queue.submit(Take(1));
 }
 
 fn give_one(queue: &Queue) {
@@ -48,7 +48,7 @@ fn a_signal_to_a_busy_queue_forces_another_pass() {
 fn a_signal_reaches_a_job_that_is_about_to_ask_for_a_retry() {
     check(|| {
         assert_eq!(
-            race(|queue| queue.enqueue(Take(2)), &[give_one, give_one]),
+            race(|queue| queue.submit(Take(2)), &[give_one, give_one]),
             (2, 0)
         )
     });
@@ -68,7 +68,7 @@ fn a_job_appended_as_the_waker_leaves_is_run() {
 fn a_newcomer_does_not_overtake_a_waiter() {
     check(|| {
         assert_eq!(
-            race(|queue| queue.enqueue(Take(2)), &[give_one, take_one]),
+            race(|queue| queue.submit(Take(2)), &[give_one, take_one]),
             (0, 2)
         )
     });

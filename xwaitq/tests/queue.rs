@@ -19,7 +19,7 @@ fn jobs_run_in_order_while_the_condition_holds() {
         ran.borrow_mut().push(job);
         Outcome::Done
     };
-    (1..=3).for_each(|job| queue.enqueue_with(job, record));
+    (1..=3).for_each(|job| queue.submit_with(job, record));
     assert_eq!(queue.len(), 3);
     room.set(2);
     queue.signal_with(record);
@@ -31,9 +31,9 @@ fn jobs_run_in_order_while_the_condition_holds() {
 #[test]
 fn small_newcomers_do_not_starve_a_large_waiter() {
     let queue = Queue::default();
-    queue.enqueue(Take(3));
+    queue.submit(Take(3));
     for _ in 0..3 {
-        queue.enqueue(Take(1));
+        queue.submit(Take(1));
         give(&queue, 1);
     }
     assert_eq!(taken_and_waiting(&queue), (3, 3));
@@ -43,7 +43,7 @@ fn small_newcomers_do_not_starve_a_large_waiter() {
 #[test]
 fn a_job_that_queues_again_does_not_recurse() {
     fn count_down(queue: &WaitQueue<(), u32>, running: &Cell<bool>, last: &Cell<u32>, left: u32) {
-        queue.enqueue_with(left, |(), left| {
+        queue.submit_with(left, |(), left| {
             assert!(!running.replace(true));
             last.set(left);
             if left > 0 {
@@ -61,7 +61,7 @@ fn a_job_that_queues_again_does_not_recurse() {
 #[test]
 fn jobs_that_bounce_between_two_queues_do_not_recurse() {
     fn bounce(queues: &[WaitQueue<(), usize>; 2], ran: &Cell<usize>, left: usize) {
-        queues[left % 2].enqueue_with(left, |(), left| {
+        queues[left % 2].submit_with(left, |(), left| {
             ran.set(ran.get() + 1);
             if left > 1 {
                 bounce(queues, ran, left - 1);
@@ -97,7 +97,7 @@ fn a_panicking_job_holds_up_nobody() {
     };
     [true, false, true, false]
         .into_iter()
-        .for_each(|job| queue.enqueue_with(job, run));
+        .for_each(|job| queue.submit_with(job, run));
     open.set(true);
     assert!(catch_unwind(AssertUnwindSafe(|| queue.signal_with(run))).is_err());
     assert_eq!((ran.get(), queue.len()), (2, 0));
@@ -105,11 +105,11 @@ fn a_panicking_job_holds_up_nobody() {
     // An inline job that queues another before it panics.
     let nested = |condition: &_, fails| {
         if fails {
-            queue.enqueue_with(false, run);
+            queue.submit_with(false, run);
         }
         run(condition, fails)
     };
-    assert!(catch_unwind(AssertUnwindSafe(|| queue.enqueue_with(true, nested))).is_err());
+    assert!(catch_unwind(AssertUnwindSafe(|| queue.submit_with(true, nested))).is_err());
     assert_eq!((ran.get(), queue.len()), (3, 0));
 }
 
@@ -140,7 +140,7 @@ fn every_job_is_served_when_the_permits_add_up() {
     let queue = Queue::default();
     thread::scope(|scope| {
         for _ in 0..2 {
-            scope.spawn(|| (0..5000).for_each(|_| queue.enqueue(Take(2))));
+            scope.spawn(|| (0..5000).for_each(|_| queue.submit(Take(2))));
             scope.spawn(|| (0..10_000).for_each(|_| give(&queue, 1)));
         }
     });

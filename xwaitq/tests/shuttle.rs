@@ -13,7 +13,7 @@ fn every_job_is_served_when_the_permits_add_up() {
         let spawn = |id: usize| {
             let queue = Arc::clone(&queue);
             thread::spawn(move || match id % 2 {
-                0 => (1..=3).for_each(|permits| queue.enqueue(Take(permits))),
+                0 => (1..=3).for_each(|permits| queue.submit(Take(permits))),
                 _ => (0..6).for_each(|_| give(&queue, 1)),
             })
         };

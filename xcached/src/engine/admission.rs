@@ -32,7 +32,7 @@ impl Engine {
 
     pub(super) fn wait_for_node(self: &Arc<Self>, waiter: NodeWaiter) {
         self.node_waiters
-            .enqueue_with(waiter, |(), waiter| self.place(waiter));
+            .submit_with(waiter, |(), waiter| self.place(waiter));
     }
 
     pub(super) fn wake_node_waiters(self: &Arc<Self>) {

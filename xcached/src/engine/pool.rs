@@ -202,7 +202,7 @@ impl Engine {
     pub(super) fn wait_for_frames(self: &Arc<Self>, waiter: Waiter) {
         self.pool
             .waiters
-            .enqueue_with(waiter, |(), waiter| self.grant(waiter));
+            .submit_with(waiter, |(), waiter| self.grant(waiter));
     }
 
     fn wake_frame_waiters(self: &Arc<Self>) {

@@ -68,7 +68,7 @@ impl Engine {
     fn with_slot(self: &Arc<Self>, buffer: usize, start: impl FnOnce(Arc<Self>) + Send + 'static) {
         let engine = self.clone();
         let start = Box::new(move || start(engine));
-        self.slots.enqueue(SlotWaiter {
+        self.slots.submit(SlotWaiter {
             cost: cost(buffer),
             start,
         });

@@ -136,8 +136,8 @@ impl Subject for Work {
 pub struct Wait {
     round: Arc<Round>,
     queue: WaitQueue<Permits, Claim>,
-    /// The number of each thread's jobs that were enqueued, and that got their permits.
-    enqueued: Vec<AtomicU64>,
+    /// The number of each thread's jobs that were submitted, and that got their permits.
+    submitted: Vec<AtomicU64>,
     served: Vec<AtomicU64>,
     /// The permits that jobs have taken, and that no thread has given back yet.
     taken: AtomicU64,
@@ -166,7 +166,7 @@ pub fn wait(round: &Arc<Round>, _: &mut Rng) -> Wait {
     Wait {
         round: Arc::clone(round),
         queue,
-        enqueued: counters(round),
+        submitted: counters(round),
         served: counters(round),
         taken: AtomicU64::new(0),
     }
@@ -204,10 +204,10 @@ impl Subject for Wait {
             );
             let claim = Claim {
                 thread,
-                turn: self.enqueued[thread].fetch_add(1, SeqCst),
+                turn: self.submitted[thread].fetch_add(1, SeqCst),
                 permits,
             };
-            worker.call_aside("enqueue", || self.queue.enqueue_with(claim, run));
+            worker.call_aside("submit", || self.queue.submit_with(claim, run));
         } else {
             self.queue
                 .condition()
@@ -230,16 +230,16 @@ impl Subject for Wait {
             "a lost wake-up: the first job needs {needed} permits, and {free} are free"
         );
 
-        let (mut known, enqueued) = (values(&self.served), values(&self.enqueued));
+        let (mut known, submitted) = (values(&self.served), values(&self.submitted));
         waiting.iter().for_each(|claim| known[claim.thread] += 1);
         expect!(
             self.round,
-            known == enqueued,
-            "a lost job: {enqueued:?} were enqueued, and {known:?} ran or wait"
+            known == submitted,
+            "a lost job: {submitted:?} were submitted, and {known:?} ran or wait"
         );
         for claim in waiting {
             self.queue
-                .enqueue_with(claim, |free, claim| self.run(free, claim));
+                .submit_with(claim, |free, claim| self.run(free, claim));
         }
     }
 }
