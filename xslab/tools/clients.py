@@ -48,6 +48,17 @@ def round_trip(port, mebibytes):
     print(f"{stored / MIB:.0f} MiB stored and read back")
 
 
+def overfill(server):
+    """Stores three times as many small items as the index holds."""
+    client = Client((HOST, server.port), default_noreply=True, timeout=120)
+    limit = server.stats()["max_items"]
+    for first in range(0, 3 * limit, 1000):
+        client.set_many({f"small{number}": b"x" * 400 for number in range(first, first + 1000)})
+    check(client.get(f"small{first + 999}") == b"x" * 400, "the last item is missing")
+    client.close()
+    check(limit // 2 < server.stats()["curr_items"] <= limit, "the index is not near its limit")
+
+
 def check_tiers(server):
     check(server.stats()["disk_reads"] > 0, "nothing was read from the device")
     peak = server.peak_mib()
@@ -64,6 +75,7 @@ def main(binary, folder, stack):
     subprocess.run(["memccapable", "-a", "-h", HOST, "-p", str(alone.port), "-t", "60"], check=True)
     subprocess.run(["memcstat", f"--servers={HOST}:{alone.port}"], check=True, stdout=subprocess.DEVNULL)
     round_trip(alone.port, 4 * MEMORY)
+    overfill(alone)
     check_tiers(alone)
 
     pair = [start("first"), start("second")]
