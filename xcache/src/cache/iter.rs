@@ -57,6 +57,22 @@ impl<K, V, S> Cache<K, V, S> {
     }
 }
 
+impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for &Cache<K, V, S> {
+    /// Inserts each entry in turn.
+    fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
+        for (key, value) in entries {
+            self.insert(key, value);
+        }
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for Cache<K, V, S> {
+    /// Inserts each entry in turn.
+    fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
+        (&*self).extend(entries);
+    }
+}
+
 /// The iterator of [`Cache::iter`].
 #[must_use]
 pub struct Iter<'a, K, V, S = DefaultHashBuilder> {

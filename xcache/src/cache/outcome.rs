@@ -71,6 +71,7 @@ pub enum Reason {
     /// The cache's capacity is 0.
     NoCapacity,
     /// The entry is heavier than the whole capacity.
+    #[non_exhaustive]
     TooHeavy {
         /// The entry's weight.
         weight: u64,

@@ -91,11 +91,16 @@ fn an_entry_as_heavy_as_the_budget_fits_and_a_heavier_one_is_refused() {
     assert!(cache.insert(9999, 5000).is_stored());
     assert_eq!((cache.get(&9999), cache.len()), (Some(5000), 1));
 
-    let too_heavy = Reason::TooHeavy {
-        weight: 5001,
-        capacity: 5000,
-    };
-    assert_eq!(refusal(cache.insert(9999, 5001)), (9999, 5001, too_heavy));
+    let (key, value, reason) = refusal(cache.insert(9999, 5001));
+    assert_eq!((key, value), (9999, 5001));
+    assert!(matches!(
+        reason,
+        Reason::TooHeavy {
+            weight: 5001,
+            capacity: 5000,
+            ..
+        }
+    ));
     assert_eq!((cache.get(&9999), cache.weight()), (None, 0));
 }
 

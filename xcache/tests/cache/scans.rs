@@ -26,8 +26,8 @@ fn iteration_meets_each_lasting_key_once_while_sets_split_and_merge() {
 
 #[test]
 fn dropping_a_drain_removes_the_rest() {
-    let cache = seeded(500).build();
-    (0..500).for_each(|key| drop(cache.insert(key, key)));
+    let mut cache = seeded(500).build();
+    cache.extend((0..500).zip(0..));
     assert_eq!(cache.drain().take(3).count(), 3);
     assert!(cache.is_empty());
 }

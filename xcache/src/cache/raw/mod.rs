@@ -14,8 +14,8 @@
 //!
 //! # Lock order
 //!
-//! The restructuring mutex, a set, the set that was split from it, and last the expiry schedule
-//! or the spare pages. The holder of a set's lock only ever *tries* any other set.
+//! The restructuring mutex, a set, the dormant set that is being split from it, and last the
+//! expiry schedule or the spare pages. The holder of a set's lock only ever *tries* a live set.
 
 mod access;
 mod admit;

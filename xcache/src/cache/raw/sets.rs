@@ -21,7 +21,7 @@ use std::marker::PhantomData;
 use xhash::raw::{Segments, prefetch, prefetch_for_write, tag_of};
 use xsync::atomic::AtomicUsize;
 use xsync::atomic::Ordering::{Acquire, Relaxed, Release};
-use xsync::{MODEL, Mutex, MutexGuard};
+use xsync::{Backoff, MODEL, Mutex, MutexGuard};
 
 use super::ghosts::Ghosts;
 use super::page::{Columns, SLOTS, home};
@@ -33,6 +33,8 @@ use super::time::NEVER;
 /// The mean number of entries in a set past which the grid doubles.
 const LOAD: usize = if MODEL { 2 } else { 25 };
 const MAX_WIDTH: u64 = if MODEL { 1 } else { 32 };
+
+type Pair<'a, K, V> = (Set<'a, K, V>, Set<'a, K, V>);
 
 /// What only the one restructuring thread knows.
 struct Plan {
@@ -423,6 +425,21 @@ impl<K, V> Sets<K, V> {
         }
     }
 
+    /// Locks a set, unless it is dormant, and its parent. It never waits for one while it has the
+    /// other, as the holder of either may be waiting for room from the other.
+    fn lock_pair(&self, row: usize, parent: usize, column: usize) -> Option<Pair<'_, K, V>> {
+        let mut backoff = Backoff::new();
+        loop {
+            let child = self.lock_number(row * self.width + column)?;
+            if let Some(parent) = self.try_lock_number(parent * self.width + column) {
+                return Some((child, parent));
+            }
+            drop(child);
+            reentry::before_waiting(self.id());
+            backoff.snooze();
+        }
+    }
+
     fn merge_last_row(&self, plan: &mut Plan) -> bool {
         let row = self.rows() - 1;
         if row == 0 {
@@ -430,9 +447,7 @@ impl<K, V> Sets<K, V> {
         }
         let (parent, depth) = parent_of(row);
         for column in 0..self.width {
-            if let Some(mut kept) = self.lock_number(parent * self.width + column)
-                && let Some(mut child) = self.lock_number(row * self.width + column)
-            {
+            if let Some((mut child, mut kept)) = self.lock_pair(row, parent, column) {
                 Self::transfer(&mut child, &mut kept, std::iter::repeat(true), |_| true);
                 *kept.depth() = depth - 1;
                 child.retire();
