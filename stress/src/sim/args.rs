@@ -1,5 +1,6 @@
 //! The arguments of `xstress sim`, which are those of libCacheSim's `cachesim`.
 
+use std::borrow::Cow;
 use std::path::PathBuf;
 
 use clap::builder::BoolishValueParser;
@@ -92,6 +93,14 @@ pub struct Args {
 }
 
 impl Args {
+    /// What to call the trace in a sentence.
+    pub(super) fn trace_name(&self) -> Cow<'_, str> {
+        match self.trace.to_string_lossy() {
+            path if path == "-" => "standard input".into(),
+            path => path,
+        }
+    }
+
     /// A sentence for each option that was given and will do nothing.
     pub(super) fn without_effect(&self) -> impl Iterator<Item = String> {
         [

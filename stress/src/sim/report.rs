@@ -2,11 +2,11 @@
 
 use super::caches::Setup;
 use super::policy::Policy;
-use super::{Pair, Trial};
+use super::{Args, Pair, Trial};
 use crate::output::{Chart, Column, Table};
 use crate::row;
 
-pub(super) fn table(trace: &str, setup: &Setup, trial: &Trial) -> Table {
+pub(super) fn table(args: &Args, setup: &Setup, trial: &Trial) -> Table {
     let (by_bytes, crew) = (setup.by_bytes, setup.crew);
     let unit = if by_bytes { "bytes" } else { "objects" };
     let of_bytes = |column: Column| if by_bytes { column } else { column.hidden() };
@@ -27,6 +27,7 @@ pub(super) fn table(trace: &str, setup: &Setup, trial: &Trial) -> Table {
         of_bytes(Column::percent("byte_miss_ratio", 2)),
         Column::mops(),
     ];
+    let trace = args.trace_name();
     let mut table = Table::new(
         format!("Replay of {trace}, with capacities in {unit}"),
         columns,
@@ -40,7 +41,7 @@ pub(super) fn table(trace: &str, setup: &Setup, trial: &Trial) -> Table {
     {
         let tally = outcome.tally;
         table.push(row![
-            trace,
+            &*args.trace.to_string_lossy(),
             policy.to_string(),
             capacity,
             unit,

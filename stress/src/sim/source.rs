@@ -35,7 +35,6 @@ type Item = Result<(Access, bool)>;
 /// A trace that is ready to be read from its start.
 pub(super) struct Source<'a> {
     args: &'a Args,
-    pub name: String,
     /// Whether requests have sizes of their own. If not, every size is 1.
     pub by_bytes: bool,
     /// Seconds.
@@ -59,7 +58,6 @@ impl<'a> Source<'a> {
         let ignore_sizes = args.ignore_obj_size == Some(true);
         let mut source = Self {
             args,
-            name: args.trace.to_string_lossy().into_owned(),
             by_bytes: reader.has_sizes() && !ignore_sizes,
             warm_up,
             regular,
@@ -109,16 +107,13 @@ impl<'a> Source<'a> {
             _ => "every request lies within --warmup-sec; shorten it, or check -t time-unit",
         };
         self.show_notes();
-        Err(Error::other(format!(
-            "{}: {cause}",
-            self.name.escape_debug()
-        )))
+        Err(Error::other(format!("{}: {cause}", self.args.trace_name())))
     }
 
     /// Tells the user what the reader has noted since the last call.
     pub fn show_notes(&mut self) {
         for note in self.reader.notes().iter().skip(self.notes_shown) {
-            warn(format_args!("{}: {note}", self.name));
+            warn(format_args!("{}: {note}", self.args.trace_name()));
             self.notes_shown += 1;
         }
     }
@@ -160,16 +155,13 @@ fn open(args: &Args) -> Result<(Reader, bool)> {
     if args.warmup_sec.is_some_and(|seconds| seconds >= 0) {
         params = params.with_times();
     }
+    let name = args.trace_name();
     let (reader, regular) = if args.trace.as_os_str() == "-" {
         if io::stdin().is_terminal() {
             warn("reading the trace from the terminal");
         }
-        (
-            Reader::new("standard input", io::stdin(), args.format, &params),
-            false,
-        )
+        (Reader::new(&name, io::stdin(), args.format, &params), false)
     } else {
-        let name = args.trace.to_string_lossy();
         let context = || format!("cannot open {name}");
         let file = File::open(&args.trace).context(context())?;
         let kind = file.metadata().context(context())?.file_type();

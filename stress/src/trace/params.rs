@@ -32,7 +32,7 @@ pub(super) enum Delimiter {
 impl fmt::Display for Delimiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
-            Self::None => f.write_str("no delimiter"),
+            Self::None => f.write_str("line ends alone"),
             Self::Blanks => f.write_str("spaces"),
             Self::Byte(byte) => write!(f, "{:?}", char::from(byte)),
         }
