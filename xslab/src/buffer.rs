@@ -8,8 +8,8 @@ use crate::Error;
 pub(crate) const PAGE: usize = 4096;
 
 /// Zeroed values whose pages become resident only once they are written.
-pub(crate) fn zeroed<T: bytemuck::Zeroable>(len: usize) -> Result<Box<[T]>, Error> {
-    bytemuck::allocation::try_zeroed_slice_box(len).map_err(|()| Error::OutOfMemory)
+pub(crate) fn zeroed<T: bytemuck::Zeroable>(len: usize) -> Option<Box<[T]>> {
+    bytemuck::allocation::try_zeroed_slice_box(len).ok()
 }
 
 /// Bytes at an aligned address, which stays the same when the buffer is moved.
@@ -20,7 +20,9 @@ pub(crate) struct Buffer {
 
 impl Buffer {
     pub(crate) fn new(len: usize, align: usize) -> Result<Self, Error> {
-        let mut bytes = zeroed::<u8>(len + align - 1)?.into_vec();
+        let mut bytes = zeroed::<u8>(len + align - 1)
+            .ok_or(Error::OutOfMemory)?
+            .into_vec();
         let address = bytes.as_ptr().addr();
         let start = address.next_multiple_of(align) - address;
         bytes.truncate(start + len);

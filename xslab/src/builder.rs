@@ -7,7 +7,7 @@ use crate::buffer::PAGE;
 use crate::device::{Device, FileDevice, Placement};
 use crate::index::BYTES_PER_ITEM;
 use crate::tier::Settings;
-use crate::{Error, SlabCache, classes};
+use crate::{BuildError, SlabCache, classes};
 
 const MIB: usize = 1 << 20;
 pub(crate) const MAX_SLAB: usize = 512 * MIB;
@@ -188,7 +188,8 @@ impl Builder {
     }
 
     /// Derives the key of the hash function from `seed`, for runs that should repeat. By default
-    /// it is a random secret, which keeps others from choosing keys that collide.
+    /// it is a random secret. Whoever knows the seed can choose keys that crowd the index, so do
+    /// not set one for keys from strangers.
     pub fn seed(mut self, seed: u64) -> Self {
         self.seed = Some(seed);
         self
@@ -198,9 +199,8 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// [`Error::Config`], [`Error::ForeignDevice`], [`Error::DeviceInUse`], [`Error::Open`],
-    /// [`Error::OutOfMemory`], or [`Error::Io`] if a thread cannot be started.
-    pub fn build(self) -> Result<SlabCache, Error> {
+    /// A [`BuildError`] that names the cause. Bad settings are found before the device is touched.
+    pub fn build(self) -> Result<SlabCache, BuildError> {
         self.build_on(|builder| {
             let device = FileDevice::open(&builder.placement, builder.slab_size)?;
             Ok(Box::new(device))
@@ -210,15 +210,15 @@ impl Builder {
     /// Calls `open` only when nothing else can be wrong with the settings.
     pub(crate) fn build_on(
         self,
-        open: impl FnOnce(&Self) -> Result<Box<dyn Device>, Error>,
-    ) -> Result<SlabCache, Error> {
+        open: impl FnOnce(&Self) -> Result<Box<dyn Device>, BuildError>,
+    ) -> Result<SlabCache, BuildError> {
         SlabCache::start(self.settings()?, || open(&self))
     }
 
-    pub(crate) fn settings(&self) -> Result<Settings, Error> {
+    pub(crate) fn settings(&self) -> Result<Settings, BuildError> {
         let slab_size = self.slab_size;
         if !(PAGE..=MAX_SLAB).contains(&slab_size) || !slab_size.is_multiple_of(PAGE) {
-            return Err(Error::Config(format!(
+            return Err(BuildError::Config(format!(
                 "the slab size must be a multiple of 4 KiB up to 512 MiB, not {slab_size} bytes"
             )));
         }
@@ -228,14 +228,14 @@ impl Builder {
         };
         let index_capacity = self.index_memory / BYTES_PER_ITEM;
         if !(1..=1 << 31).contains(&index_capacity) {
-            return Err(Error::Config(format!(
+            return Err(BuildError::Config(format!(
                 "the index memory must be from {BYTES_PER_ITEM} bytes to 96 GiB, not {} bytes",
                 self.index_memory
             )));
         }
         let memory_slabs = self.memory / slab_size;
         if memory_slabs as u64 > crate::tier::MAX_SLABS {
-            return Err(Error::Config(format!(
+            return Err(BuildError::Config(format!(
                 "a memory of {} bytes is more than {} slabs: use less, or larger slabs",
                 self.memory,
                 crate::tier::MAX_SLABS

@@ -9,7 +9,7 @@ use xsync::{Arc, thread};
 use crate::device::Device;
 use crate::item::{Condition, step_number};
 use crate::tier::{Patience, Settings, Tier};
-use crate::{Builder, ClassStats, Error, Item, Outcome, Put, Stats};
+use crate::{BuildError, Builder, ClassStats, Error, Item, Outcome, Put, Stats};
 
 /// A cache of byte strings in memory and on a file or block device, for many threads.
 ///
@@ -69,8 +69,8 @@ impl SlabCache {
 
     pub(crate) fn start(
         settings: Settings,
-        open: impl FnOnce() -> Result<Box<dyn Device>, Error>,
-    ) -> Result<Self, Error> {
+        open: impl FnOnce() -> Result<Box<dyn Device>, BuildError>,
+    ) -> Result<Self, BuildError> {
         // A second drainer keeps the device busy while the first evicts.
         let (drainers, promotion) = (settings.reserve.min(2), settings.promotion);
         let tier = Arc::new(Tier::new(settings, open)?);
@@ -87,12 +87,12 @@ impl SlabCache {
         Ok(cache)
     }
 
-    fn spawn(&mut self, name: &str, run: fn(&Tier)) -> Result<(), Error> {
+    fn spawn(&mut self, name: &str, run: fn(&Tier)) -> Result<(), BuildError> {
         let tier = self.tier.clone();
         let thread = thread::Builder::new()
             .name(name.into())
             .spawn(move || run(&tier));
-        self.threads.push(thread.map_err(Error::Io)?);
+        self.threads.push(thread.map_err(BuildError::Thread)?);
         Ok(())
     }
 

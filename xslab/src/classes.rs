@@ -1,15 +1,15 @@
 //! The chunk sizes of the slab classes.
 
-use crate::Error;
+use crate::BuildError;
 
 const MAX_CLASSES: usize = 255;
 pub(crate) const MIN_CHUNK: usize = 64;
 
 /// Sizes that start at `min` and grow by `factor`, ending with a whole slab.
-pub(crate) fn geometric(min: usize, factor: f64, slab: usize) -> Result<Vec<usize>, Error> {
+pub(crate) fn geometric(min: usize, factor: f64, slab: usize) -> Result<Vec<usize>, BuildError> {
     check_chunk(min, slab)?;
     if !(factor > 1.0 && factor.is_finite()) {
-        return Err(Error::Config(format!(
+        return Err(BuildError::Config(format!(
             "the growth factor must be above 1, not {factor}"
         )));
     }
@@ -26,16 +26,16 @@ pub(crate) fn geometric(min: usize, factor: f64, slab: usize) -> Result<Vec<usiz
 }
 
 /// The user's own sizes, checked.
-pub(crate) fn listed(sizes: &[usize], slab: usize) -> Result<Vec<usize>, Error> {
+pub(crate) fn listed(sizes: &[usize], slab: usize) -> Result<Vec<usize>, BuildError> {
     if !(1..=MAX_CLASSES).contains(&sizes.len()) {
-        return Err(Error::Config(format!(
+        return Err(BuildError::Config(format!(
             "there must be 1 to {MAX_CLASSES} chunk sizes, not {}",
             sizes.len()
         )));
     }
     sizes.iter().try_for_each(|&size| check_chunk(size, slab))?;
     match sizes.windows(2).find(|pair| pair[0] >= pair[1]) {
-        Some(pair) => Err(Error::Config(format!(
+        Some(pair) => Err(BuildError::Config(format!(
             "chunk sizes must ascend, but {} follows {}",
             pair[1], pair[0]
         ))),
@@ -43,11 +43,11 @@ pub(crate) fn listed(sizes: &[usize], slab: usize) -> Result<Vec<usize>, Error> 
     }
 }
 
-fn check_chunk(size: usize, slab: usize) -> Result<(), Error> {
+fn check_chunk(size: usize, slab: usize) -> Result<(), BuildError> {
     if (MIN_CHUNK..=slab).contains(&size) && size.is_multiple_of(8) {
         return Ok(());
     }
-    Err(Error::Config(format!(
+    Err(BuildError::Config(format!(
         "a chunk size must be a multiple of 8 from {MIN_CHUNK} to the slab size ({slab}), not {size}"
     )))
 }

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 use crate::buffer::{Buffer, PAGE};
 use crate::tier::MAX_SLABS;
-use crate::{Error, sys};
+use crate::{BuildError, sys};
 
 const MAGIC: &[u8; 16] = b"xslab device\r\n\x1a\0";
 const FORMAT: u32 = 1;
@@ -47,30 +47,30 @@ pub(crate) struct Placement {
 }
 
 impl Placement {
-    fn failed(&self, source: io::Error) -> Error {
+    fn failed(&self, source: io::Error) -> BuildError {
         let path = self.path.clone();
         match source.kind() {
-            ErrorKind::WouldBlock => Error::DeviceInUse(path),
-            _ => Error::Open { path, source },
+            ErrorKind::WouldBlock => BuildError::DeviceInUse(path),
+            _ => BuildError::Open { path, source },
         }
     }
 
     /// The start and length of our part of a device of `total` bytes.
-    fn extent(&self, total: u64, slab_size: usize) -> Result<(u64, u64), Error> {
+    fn extent(&self, total: u64, slab_size: usize) -> Result<(u64, u64), BuildError> {
         let (part, parts, page) = (u64::from(self.part), u64::from(self.parts), PAGE as u64);
         if part >= parts {
-            return Err(Error::Config(format!(
+            return Err(BuildError::Config(format!(
                 "there is no part {part} of {parts}: parts are counted from 0"
             )));
         }
         let len = total.saturating_sub(page) / parts / page * page;
         match len / slab_size as u64 {
-            0 => Err(Error::Config(format!(
+            0 => Err(BuildError::Config(format!(
                 "a device of {total} bytes is too small: it needs {} for its label and slabs",
                 page + parts * slab_size as u64
             ))),
             1..=MAX_SLABS => Ok((page + part * len, len)),
-            _ => Err(Error::Config(format!(
+            _ => Err(BuildError::Config(format!(
                 "a device of {total} bytes is more than {MAX_SLABS} slabs: use less, or larger slabs"
             ))),
         }
@@ -86,7 +86,7 @@ pub(crate) struct FileDevice {
 }
 
 impl FileDevice {
-    pub(crate) fn open(place: &Placement, slab_size: usize) -> Result<Self, Error> {
+    pub(crate) fn open(place: &Placement, slab_size: usize) -> Result<Self, BuildError> {
         if let Some(size) = place.size {
             place.extent(size, slab_size)?;
         }
@@ -111,7 +111,7 @@ impl FileDevice {
             Err(_) => match sys::private(options.clone().create_new(true)).open(&place.path) {
                 Ok(file) => {
                     return Self::claim(file, place, slab_size).inspect_err(|error| {
-                        if !matches!(error, Error::DeviceInUse(_)) {
+                        if !matches!(error, BuildError::DeviceInUse(_)) {
                             // The error that brought us here is the one to report.
                             let _ = fs::remove_file(&place.path);
                         }
@@ -127,7 +127,7 @@ impl FileDevice {
     }
 
     /// Checks that we may have `file`, and only then locks, labels and sizes it.
-    fn claim(mut file: File, place: &Placement, slab_size: usize) -> Result<Self, Error> {
+    fn claim(mut file: File, place: &Placement, slab_size: usize) -> Result<Self, BuildError> {
         let failed = |error| place.failed(error);
         let regular = file.metadata().map_err(failed)?.is_file();
         let found = file.seek(SeekFrom::End(0)).map_err(failed)?;
@@ -136,11 +136,11 @@ impl FileDevice {
             sys::read_at(&file, &mut label, 0).map_err(failed)?;
         }
         if found > 0 && !label.starts_with(MAGIC) && !place.force {
-            return Err(Error::ForeignDevice(place.path.clone()));
+            return Err(BuildError::ForeignDevice(place.path.clone()));
         }
         let total = place.size.unwrap_or(found);
         if !regular && total > found {
-            return Err(Error::Config(format!(
+            return Err(BuildError::Config(format!(
                 "{} has {found} bytes, fewer than the device size of {total}",
                 place.path.display()
             )));

@@ -3,24 +3,10 @@
 use std::path::PathBuf;
 use std::{fmt, io};
 
-/// Why a cache could not be built, or an operation failed.
+/// Why an operation failed.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Error {
-    /// The settings are out of range or do not fit together. The text says how.
-    Config(String),
-    /// The file or device holds something other than a cache of ours, and was left alone.
-    ForeignDevice(PathBuf),
-    /// Another cache is using the same part of the file or device.
-    DeviceInUse(PathBuf),
-    /// The file or device could not be opened or prepared.
-    #[non_exhaustive]
-    Open {
-        /// The file or device.
-        path: PathBuf,
-        /// What the system said.
-        source: io::Error,
-    },
     /// The key is empty or longer than [`MAX_KEY_LEN`](crate::MAX_KEY_LEN).
     #[non_exhaustive]
     KeyLength {
@@ -39,14 +25,56 @@ pub enum Error {
     NotANumber,
     /// The system refused memory.
     OutOfMemory,
-    /// A read from the device failed, or a thread could not be started. An item that could not be
-    /// read is forgotten.
+    /// A read from the device failed. The item is forgotten.
     Io(io::Error),
     /// The device returned other bytes than were written. The item is forgotten.
     Corrupt,
 }
 
 impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::KeyLength { len } => {
+                write!(f, "a key has 1 to {} bytes, not {len}", crate::MAX_KEY_LEN)
+            }
+            Self::TooLarge { len, max } => {
+                write!(f, "a value of {len} bytes is over the limit of {max}")
+            }
+            Self::NotANumber => f.write_str("the value is not a decimal number"),
+            Self::OutOfMemory => f.write_str("out of memory"),
+            Self::Io(source) => write!(f, "cannot read from the device: {source}"),
+            Self::Corrupt => f.write_str("the item read from the device fails its checksum"),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Why a cache could not be built.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum BuildError {
+    /// The settings are out of range or do not fit together. The text says how.
+    Config(String),
+    /// The file or device holds something other than a cache of ours, and was left alone.
+    ForeignDevice(PathBuf),
+    /// Another cache is using the same part of the file or device.
+    DeviceInUse(PathBuf),
+    /// The file or device could not be opened or prepared.
+    #[non_exhaustive]
+    Open {
+        /// The file or device.
+        path: PathBuf,
+        /// What the system said.
+        source: io::Error,
+    },
+    /// The system refused the memory for the index or the table of slabs.
+    OutOfMemory,
+    /// A background thread could not be started.
+    Thread(io::Error),
+}
+
+impl fmt::Display for BuildError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Config(cause) => f.write_str(cause),
@@ -57,18 +85,10 @@ impl fmt::Display for Error {
             ),
             Self::DeviceInUse(path) => write!(f, "{} is in use by another cache", path.display()),
             Self::Open { path, source } => write!(f, "cannot use {}: {source}", path.display()),
-            Self::KeyLength { len } => {
-                write!(f, "a key has 1 to {} bytes, not {len}", crate::MAX_KEY_LEN)
-            }
-            Self::TooLarge { len, max } => {
-                write!(f, "a value of {len} bytes is over the limit of {max}")
-            }
-            Self::NotANumber => f.write_str("the value is not a decimal number"),
-            Self::OutOfMemory => f.write_str("out of memory"),
-            Self::Io(source) => write!(f, "I/O failed: {source}"),
-            Self::Corrupt => f.write_str("the item read from the device fails its checksum"),
+            Self::OutOfMemory => f.write_str("out of memory for the index or the table of slabs"),
+            Self::Thread(source) => write!(f, "cannot start a thread: {source}"),
         }
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for BuildError {}

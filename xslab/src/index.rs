@@ -11,7 +11,7 @@
 use xhash::raw::Tags;
 use xsync::{CachePadded, Mutex, MutexGuard};
 
-use crate::Error;
+use crate::BuildError;
 use crate::buffer::zeroed;
 
 pub(crate) const BYTES_PER_ITEM: usize = 48;
@@ -203,12 +203,12 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    pub(crate) fn new(capacity: usize) -> Result<Self, Error> {
+    pub(crate) fn new(capacity: usize) -> Result<Self, BuildError> {
         let count = (capacity / MIN_SHARD).clamp(1, MAX_SHARDS);
         let each = capacity / count;
         let groups = each.div_ceil(GROUP_LOAD);
         let shard = |_| {
-            Ok(CachePadded::new(Mutex::new(Shard {
+            Some(CachePadded::new(Mutex::new(Shard {
                 tags: zeroed(groups)?,
                 passed: zeroed(groups)?,
                 entries: zeroed(groups * GROUP)?,
@@ -219,7 +219,10 @@ impl Index {
             })))
         };
         Ok(Self {
-            shards: (0..count).map(shard).collect::<Result<_, Error>>()?,
+            shards: (0..count)
+                .map(shard)
+                .collect::<Option<_>>()
+                .ok_or(BuildError::OutOfMemory)?,
             capacity: each * count,
             bytes: count * groups * (GROUP * (size_of::<Packed>() + 1) + size_of::<u32>()),
         })

@@ -26,7 +26,7 @@ mod tier;
 
 pub use builder::{Builder, Drain, Eviction};
 pub use cache::SlabCache;
-pub use error::Error;
+pub use error::{BuildError, Error};
 pub use item::{Item, Outcome, Put};
 pub use stats::{ClassStats, Stats};
 

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 pub use crate::device::Device;
-use crate::{Builder, Error, SlabCache};
+use crate::{BuildError, Builder, SlabCache};
 
 /// Builds a cache on `device`, which must hold a slab, instead of the builder's file.
-pub fn build_on(builder: Builder, device: impl Device + 'static) -> Result<SlabCache, Error> {
+pub fn build_on(builder: Builder, device: impl Device + 'static) -> Result<SlabCache, BuildError> {
     builder.build_on(|_| Ok(Box::new(device)))
 }
 

@@ -32,7 +32,7 @@ use self::log::{Level, Log};
 use self::ring::Ring;
 use self::threads::Threads;
 use self::worker::{Mailbox, Message};
-use crate::{Error, SlabCache};
+use crate::{BuildError, SlabCache};
 
 const HELPER_THREADS: usize = 8;
 const READER_THREADS: usize = 16;
@@ -92,11 +92,11 @@ fn failed(what: &str) -> impl Fn(io::Error) -> String {
 }
 
 /// Words an error of the library in terms of the flags.
-fn explain(error: Error) -> String {
+fn explain(error: BuildError) -> String {
     match &error {
-        Error::ForeignDevice(_) => format!("{error}; --force overwrites it"),
-        Error::OutOfMemory => "out of memory: lower --max-index-memory".into(),
-        Error::Open { source, .. } if source.kind() == ErrorKind::NotFound => {
+        BuildError::ForeignDevice(_) => format!("{error}; --force overwrites it"),
+        BuildError::OutOfMemory => "out of memory: lower --max-index-memory".into(),
+        BuildError::Open { source, .. } if source.kind() == ErrorKind::NotFound => {
             format!("{error}; --device-size creates a file in a folder that exists")
         }
         _ => error.to_string(),

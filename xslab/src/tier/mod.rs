@@ -45,7 +45,7 @@ use crate::buffer::Buffer;
 use crate::chunk::HEADER;
 use crate::device::Device;
 use crate::index::{Digest, Entry, Index, NEVER, Shard};
-use crate::{Error, Eviction, MAX_KEY_LEN};
+use crate::{BuildError, Eviction, MAX_KEY_LEN};
 
 #[cfg(all(feature = "server", unix, not(any(loom, shuttle))))]
 pub(crate) use read::{DiskRead, Finished, Lookup};
@@ -140,8 +140,8 @@ fn bump(counter: &AtomicU64) {
 impl Tier {
     pub(crate) fn new(
         settings: Settings,
-        open: impl FnOnce() -> Result<Box<dyn Device>, Error>,
-    ) -> Result<Self, Error> {
+        open: impl FnOnce() -> Result<Box<dyn Device>, BuildError>,
+    ) -> Result<Self, BuildError> {
         let index = Index::new(settings.index_capacity)?;
         let device = open()?;
         let places = (device.size() / settings.slab_size as u64) as usize;
@@ -150,7 +150,7 @@ impl Tier {
         let mut slabs = Vec::new();
         slabs
             .try_reserve_exact(count)
-            .map_err(|_| Error::OutOfMemory)?;
+            .map_err(|_| BuildError::OutOfMemory)?;
         slabs.resize_with(count, Slab::default);
         Ok(Self {
             index,

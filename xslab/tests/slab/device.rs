@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use xslab::{Builder, Error, SlabCache};
+use xslab::{BuildError, Builder, SlabCache};
 
 use crate::{fill, present};
 
@@ -41,7 +41,7 @@ fn a_file_that_is_not_ours_is_left_alone_unless_forced() {
     for contents in [b"short".to_vec(), vec![0; 1 << 20]] {
         fs::write(&path, &contents).unwrap();
         let refusal = builder(&path).device_size(1 << 20).build();
-        assert!(matches!(refusal, Err(Error::ForeignDevice(_))));
+        assert!(matches!(refusal, Err(BuildError::ForeignDevice(_))));
         assert!(fs::read(&path).unwrap() == contents);
         builder(&path)
             .device_size(1 << 20)
@@ -52,7 +52,7 @@ fn a_file_that_is_not_ours_is_left_alone_unless_forced() {
     }
     assert!(matches!(
         builder(dir.path()).force(true).build(),
-        Err(Error::Open { .. })
+        Err(BuildError::Open { .. })
     ));
 }
 
@@ -73,7 +73,10 @@ fn parts_of_a_device_do_not_meet() {
     assert_eq!(present(&caches[1], 0..800), Vec::from_iter(400..800));
     if cfg!(all(target_os = "linux", target_pointer_width = "64")) {
         for (i, n) in [(0, 1), (1, 2), (1, 3)] {
-            assert!(matches!(part(i, n), Err(Error::DeviceInUse(_))), "{i}/{n}");
+            assert!(
+                matches!(part(i, n), Err(BuildError::DeviceInUse(_))),
+                "{i}/{n}"
+            );
         }
     }
 }
