@@ -5,7 +5,7 @@
 # `bash .ci/steps/traces.sh default` replays only that policy, which is quick.
 set -euo pipefail
 
-max_mean=0.642      # of `default`, over the nine traces at both object capacities
+max_mean=0.632      # of `default`, over the nine traces at both object capacities
 max_above_s3fifo=0.01
 
 traces=${XCACHE_TRACES:?set it to the folder of the reference traces}

@@ -56,3 +56,35 @@ fn peeking_does_not_protect_an_entry() {
     assert!((0..10).all(|key| !cache.contains_key(&key)));
     assert!((10..15).filter(|key| cache.contains_key(key)).count() >= 4);
 }
+
+/// A cache for about 1,000 entries, with weights from 3 to 10.
+fn weighted() -> Cache<u64, u64> {
+    seeded(6500).weigher(|key, _| 3 + key % 8).build()
+}
+
+#[test]
+fn strangers_of_unequal_weights_do_not_wash_out_part_of_a_loop() {
+    let hits = passes(&weighted(), 0..10_000, 6);
+    assert!(hits > 0.06, "{hits}");
+}
+
+#[test]
+fn with_weights_a_new_working_set_gets_in() {
+    let cache = weighted();
+    passes(&cache, 0..1000, 10);
+    let hits = passes(&cache, 5000..5700, 4);
+    assert!(hits > 0.9, "{hits}");
+}
+
+#[test]
+fn very_light_strangers_outlast_heavy_ones() {
+    let weight = |key: &u64, _: &u64| if key % 2 == 0 { 1 } else { 100 };
+    let cache = seeded(50_000).weigher(weight).build();
+    passes(&cache, 0..3000, 1);
+    let kept = |parity| {
+        (2000..3000)
+            .filter(|k| k % 2 == parity && cache.contains_key(k))
+            .count()
+    };
+    assert!(kept(0) > 2 * kept(1), "{} and {}", kept(0), kept(1));
+}

@@ -3,7 +3,7 @@
 //! Room comes, in this order, from what the budget has free, from expired entries anywhere, and
 //! from the entry's own set. Other sets are asked, by a rover that circles all of them, in two
 //! cases: a key that keeps coming back finds nothing cold at home, or the set has too little to
-//! give.
+//! give. With weights there are more, in `weights`.
 //!
 //! The inserting thread keeps its set locked throughout, which makes the call atomic, and only
 //! tries the locks of others. Two threads could still each hold what the other needs. So one of
@@ -23,8 +23,6 @@ use crate::cache::outcome::Cause;
 
 /// A ghost below this age settles even in place of an entry with a higher count.
 const YOUNG: u8 = 3;
-/// The sets that a poor set asks before it gives up an entry of its own.
-const ASKED_BY_POOR: usize = 8;
 
 /// Bits of a hash that choose neither the set nor the tag, for breaking ties.
 #[inline(always)]
@@ -34,7 +32,7 @@ fn lot(hash: u64) -> usize {
 
 impl Ghost {
     /// The rank with which the key would settle.
-    fn rank(self) -> Rank {
+    pub(super) fn rank(self) -> Rank {
         Rank {
             count: self.misses + 2,
             idle: 0,
@@ -78,12 +76,13 @@ impl<'a, K, V> Access<'a, K, V> {
     #[inline(always)]
     pub(super) fn admit(&mut self, mut item: Item<K, V>, mut rank: Option<Rank>, mut claim: Claim) {
         let (budget, weight) = (&self.core.budget, item.extra.weight);
+        let (weighted, is_new) = (self.core.features.weigher.is_some(), rank.is_none());
         let mut start = home::<K, V>(item.tag);
         while !budget.settle(&mut claim, weight) {
             if self.core.features.expiry.is_some() && self.reap(&mut claim) {
                 continue;
             }
-            if self.is_poor() && self.ask_around(&mut claim, ASKED_BY_POOR, true) {
+            if weighted && self.evict_by_weight(rank.is_some(), &mut claim) {
                 continue;
             }
             if let Some(page) = self.set.pick_page(lot(self.hash)) {
@@ -97,35 +96,21 @@ impl<'a, K, V> Access<'a, K, V> {
                 return self.gone.push(item.entry, Cause::Evicted);
             }
         }
+        if weighted && rank.is_none() {
+            rank = self.rank_for_left_over_room();
+        }
         item.rank = rank.unwrap_or_else(|| self.rank_for_free_room());
+        if weighted && is_new {
+            item.rank = self.rank_by_weight(item.rank, weight);
+        }
         self.set.put(item, start);
     }
 
     #[inline]
     fn rank_for_free_room(&mut self) -> Rank {
-        let hash = self.hash;
-        // With weights, a full cache often has room left over for a light entry: that one is to
-        // be judged like the others.
-        if self.core.features.weigher.is_some()
-            && self.core.budget.weight() > self.core.budget.capacity() / 8 * 7
-        {
-            let ghosts = self.set.ghosts();
-            if let Some(ghost) = ghosts.recall(hash) {
-                ghosts.forget(hash, ghost);
-                return ghost.rank();
-            }
-            ghosts.remember(hash, None);
-        }
         let mut page = self.set.first_page();
         let used = page.used();
         page.ranks().for_free_room(used)
-    }
-
-    /// With weights, sets gain and lose entries by chance. This is what evens them out.
-    #[inline(always)]
-    fn is_poor(&mut self) -> bool {
-        self.core.features.weigher.is_some()
-            && self.set.len() * self.core.sets.count() * 3 < self.core.budget.len() * 2
     }
 
     /// Evicts one entry, from `page` as a rule. Returns the rank of the entry that needs the room,
@@ -163,7 +148,7 @@ impl<'a, K, V> Access<'a, K, V> {
     }
 
     #[inline(always)]
-    fn evicted(&mut self, victim: Item<K, V>, claim: &mut Claim) {
+    pub(super) fn evicted(&mut self, victim: Item<K, V>, claim: &mut Claim) {
         claim.add(victim.extra.weight);
         self.gone.push(victim.entry, Cause::Evicted);
     }
@@ -218,7 +203,7 @@ impl<'a, K, V> Access<'a, K, V> {
         false
     }
 
-    fn advance_rover(&self, from: usize) {
+    pub(super) fn advance_rover(&self, from: usize) {
         let next = Some(from + 1).filter(|&next| next < self.core.sets.count());
         // A hint: threads that race here only ask some set twice.
         self.core.rover.store(next.unwrap_or(0), Relaxed);
@@ -226,7 +211,7 @@ impl<'a, K, V> Access<'a, K, V> {
 
     /// Evicts one entry from another set, asking at most `tries`; with `rich`, only from a set
     /// that has its share or more.
-    fn ask_around(&mut self, claim: &mut Claim, tries: usize, rich: bool) -> bool {
+    pub(super) fn ask_around(&mut self, claim: &mut Claim, tries: usize, rich: bool) -> bool {
         let core = self.core;
         let (count, start) = (core.sets.count(), core.rover.load(Relaxed));
         let share = if rich { core.budget.len() } else { 0 };

@@ -31,6 +31,7 @@ mod set;
 mod sets;
 mod sweep;
 mod time;
+mod weights;
 
 use std::hash::Hash;
 use std::mem;

@@ -46,7 +46,7 @@ impl Rank {
         idle: MAX,
     };
     /// A settled entry that was hit in the window.
-    const PROMOTED: Self = Self { count: 1, idle: 1 };
+    pub const PROMOTED: Self = Self { count: 1, idle: 1 };
 }
 
 /// A number from 0 to 7 for each of 32 slots.
@@ -279,6 +279,14 @@ impl Ranks {
             self.set(surplus, rank);
         }
         victim
+    }
+
+    /// The oldest entry of the window that was never hit, unless the window is short of entries.
+    pub fn spare_stranger(&mut self, used: u32) -> Option<usize> {
+        let window = used & !self.settled(used);
+        let unhit = window & self.idle.at_least(1);
+        let wanted = u32::from(self.window / WINDOW_UNIT);
+        (unhit != 0 && window.count_ones() >= wanted).then(|| self.turn_hand(unhit))
     }
 
     /// A stranger takes its victim's slot, so a hand that circles the window's slots meets them

@@ -1,0 +1,87 @@
+//! What the policy does differently when entries have weights.
+//!
+//! Entries then no longer replace one another one for one. Left alone, a heavy stranger would
+//! evict settled entries and light ones would fill what it left over, until strangers had washed
+//! out the settled part; and sets would gain and lose entries without bound. Hence these rules:
+//!
+//! - Room beyond the first victim's comes from the windows, here or in other sets.
+//! - A stranger that fits into left-over room still enters the window.
+//! - A very light stranger settles at once, as keeping it costs next to nothing.
+//! - A set with far fewer entries than the mean takes from others, and one with far more from itself.
+
+use xsync::atomic::Ordering::Relaxed;
+
+use super::access::Access;
+use super::budget::Claim;
+use super::page::Item;
+use super::ranks::Rank;
+use super::set::Set;
+
+/// The other sets that are asked for one victim.
+const ASKED: usize = 8;
+/// A stranger is very light below the mean weight divided by this.
+const LIGHT: u64 = 4;
+/// A cache counts as full with less than its capacity divided by this to spare.
+const LEFT_OVER: u64 = 64;
+/// A set is poor below this many quarters of the mean number of entries,
+const POOR: usize = 1;
+/// and rich above this many.
+const RICH: usize = 6;
+
+impl<K, V> Set<'_, K, V> {
+    fn take_stranger(&mut self) -> Option<Item<K, V>> {
+        let mut page = self.first_page();
+        let used = page.used();
+        let slot = page.ranks().spare_stranger(used)?;
+        Some(page.take(slot))
+    }
+}
+
+impl<K, V> Access<'_, K, V> {
+    /// Evicts one entry if these rules choose it. `again` says that the entry in need of room has
+    /// had its first victim, or its rank.
+    pub(super) fn evict_by_weight(&mut self, again: bool, claim: &mut Claim) -> bool {
+        let core = self.core;
+        let (quarters, len) = (self.set.len() * core.sets.count() * 4, core.budget.len());
+        if quarters < len * POOR && self.ask_around(claim, ASKED, true) {
+            return true;
+        }
+        if !again || quarters > len * RICH {
+            return false;
+        }
+        let stranger = self.set.take_stranger().or_else(|| {
+            (0..ASKED).find_map(|_| {
+                let number = core.rover.load(Relaxed);
+                self.advance_rover(number);
+                core.sets.try_lock_number(number)?.take_stranger()
+            })
+        });
+        stranger.map(|item| self.evicted(item, claim)).is_some()
+    }
+
+    /// The rank of an entry that needed no victim, if the cache is full all the same.
+    pub(super) fn rank_for_left_over_room(&mut self) -> Option<Rank> {
+        let (budget, hash) = (&self.core.budget, self.hash);
+        if budget.weight() < budget.capacity() - budget.capacity() / LEFT_OVER {
+            return None;
+        }
+        let ghosts = self.set.ghosts();
+        let known = ghosts.recall(hash);
+        match known {
+            Some(ghost) => ghosts.forget(hash, ghost),
+            None => ghosts.remember(hash, None),
+        }
+        Some(known.map_or(Rank::NEW, |ghost| ghost.rank()))
+    }
+
+    /// `rank`, or a better one for a very light stranger.
+    pub(super) fn rank_by_weight(&self, rank: Rank, weight: u64) -> Rank {
+        let budget = &self.core.budget;
+        let light = weight.saturating_mul(budget.len() as u64) < budget.weight() / LIGHT;
+        if light && rank.count <= Rank::FILLER.count {
+            Rank::PROMOTED
+        } else {
+            rank
+        }
+    }
+}
