@@ -151,17 +151,17 @@ impl<S: Pairs, P: Deref<Target = Table<u64, u64, S>> + Send + 'static> Map for P
 }
 
 impl<S: Pairs> Access for &Table<u64, u64, S> {
-    #[inline]
+    #[inline(always)]
     fn get(&self, key: u64) -> Option<u64> {
         Table::get(self, &key)
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&mut self, key: u64, value: u64) -> bool {
         Table::insert(self, key, value).is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&mut self, key: u64) -> bool {
         Table::remove(self, &key).is_some()
     }
@@ -181,17 +181,17 @@ impl<S: Pairs + LockFree<u64, u64> + Sync> Map for PerBatch<S> {
 }
 
 impl<S: Pairs + LockFree<u64, u64>> Access for (&Table<u64, u64, S>, Pinned<'_, u64, u64, S>) {
-    #[inline]
+    #[inline(always)]
     fn get(&self, key: u64) -> Option<u64> {
         self.1.get(&key).copied()
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&mut self, key: u64, value: u64) -> bool {
         Access::insert(&mut self.0, key, value)
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&mut self, key: u64) -> bool {
         Access::remove(&mut self.0, key)
     }

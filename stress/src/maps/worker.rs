@@ -67,18 +67,24 @@ pub fn shared<T, M: Map>(map: T, threads: usize, wrap: fn(Arc<T>) -> M) -> Worke
 impl<M: Map> Worker for M {
     fn run(&mut self, phase: Phase, requests: &[u64]) -> usize {
         let mut map = self.access();
-        let requests = requests.iter().copied();
+        // Plain loops, so that nothing here stands between a map and its being inlined.
+        macro_rules! count {
+            (|$request:ident| $is_wrong:expr) => {{
+                let mut wrong = 0;
+                for &$request in requests {
+                    wrong += usize::from($is_wrong);
+                }
+                wrong
+            }};
+        }
         match phase {
-            Phase::Insert => requests.filter(|&key| map.insert(key, !key)).count(),
-            Phase::Read => requests.filter(|&key| map.get(key) != Some(!key)).count(),
-            Phase::Remove => requests.filter(|&key| !map.remove(key)).count(),
-            Phase::Mix => {
-                let is_wrong = |&request: &u64| match (request & !1, request & 1) {
-                    (key, 0) => map.get(key) != Some(!key),
-                    (key, _) => !map.insert(key, !key),
-                };
-                requests.filter(is_wrong).count()
-            }
+            Phase::Insert => count!(|key| map.insert(key, !key)),
+            Phase::Read => count!(|key| map.get(key) != Some(!key)),
+            Phase::Remove => count!(|key| !map.remove(key)),
+            Phase::Mix => count!(|request| match (request & !1, request & 1) {
+                (key, 0) => map.get(key) != Some(!key),
+                (key, _) => !map.insert(key, !key),
+            }),
         }
     }
 

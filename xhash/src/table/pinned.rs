@@ -60,13 +60,13 @@ pub struct Pinned<'a, K, V, S: LockFree<K, V>, H = DefaultHashBuilder> {
 
 impl<K, V, S: LockFree<K, V>, H: BuildHasher> Pinned<'_, K, V, S, H> {
     /// Borrows the value of `key`.
-    #[inline]
+    #[inline(always)]
     pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<&V> {
         self.get_key_value(key).map(|(_, value)| value)
     }
 
     /// Borrows the stored key that matches `key`, and its value.
-    #[inline]
+    #[inline(always)]
     pub fn get_key_value<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<(&K, &V)> {
         let (buckets, hash) = (&self.table.buckets, self.table.hash(key));
         // SAFETY: `pin` took the guard from this table's store.
@@ -75,7 +75,7 @@ impl<K, V, S: LockFree<K, V>, H: BuildHasher> Pinned<'_, K, V, S, H> {
     }
 
     /// Whether `key` has a value.
-    #[inline]
+    #[inline(always)]
     pub fn contains_key<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
         self.get_key_value(key).is_some()
     }

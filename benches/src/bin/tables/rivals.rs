@@ -11,19 +11,19 @@ macro_rules! rival {
         struct $name<P>(P);
 
         impl Access for $name<$inner> {
-            #[inline]
+            #[inline(always)]
             fn get(&self, $key: u64) -> Option<u64> {
                 let $map = &self.0;
                 $get
             }
 
-            #[inline]
+            #[inline(always)]
             fn insert(&mut self, $key: u64, $value: u64) -> bool {
                 let $map = &mut self.0;
                 $insert.is_some()
             }
 
-            #[inline]
+            #[inline(always)]
             fn remove(&mut self, $key: u64) -> bool {
                 let $map = &mut self.0;
                 $remove.is_some()
