@@ -57,15 +57,16 @@ fn peeking_does_not_protect_an_entry() {
     assert!((10..15).filter(|key| cache.contains_key(key)).count() >= 4);
 }
 
-/// A cache for about 1,000 entries, with weights from 3 to 10.
+/// A cache for about 1,000 entries, a quarter of which are ten times as heavy as the rest.
 fn weighted() -> Cache<u64, u64> {
-    seeded(6500).weigher(|key, _| 3 + key % 8).build()
+    let weight = |key: &u64, _: &u64| if key % 4 == 0 { 100 } else { 10 };
+    seeded(32_500).weigher(weight).build()
 }
 
 #[test]
 fn strangers_of_unequal_weights_do_not_wash_out_part_of_a_loop() {
     let hits = passes(&weighted(), 0..10_000, 6);
-    assert!(hits > 0.06, "{hits}");
+    assert!(hits > 0.07, "{hits}");
 }
 
 #[test]
@@ -86,5 +87,10 @@ fn very_light_strangers_outlast_heavy_ones() {
             .filter(|k| k % 2 == parity && cache.contains_key(k))
             .count()
     };
-    assert!(kept(0) > 2 * kept(1), "{} and {}", kept(0), kept(1));
+    assert!(
+        kept(0) > 475 && kept(1) < 300,
+        "{} and {}",
+        kept(0),
+        kept(1)
+    );
 }
