@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use xcache::RefCache;
 use xcache::refcache::policy::{Clock, Fifo, Lru, Policy};
+use xcache::{Cache, RefCache};
 
 use crate::measure::{
     Contender, Keys, Requests, Runner, Summary, Workload, cores, interleave, look_aside,
@@ -29,7 +29,7 @@ pub fn run(out: &mut Output) -> Result<()> {
 
 /// Replays one trace through several policies at several sizes.
 fn misses_by_size(keys: u64) -> Result<Table> {
-    const POLICIES: [&str; 4] = ["FIFO", "Clock", "LRU", "Belady"];
+    const POLICIES: [&str; 5] = ["default", "FIFO", "Clock", "LRU", "Belady"];
     const PERCENTS: [u64; 4] = [1, 3, 10, 30];
     let trace = Keys::zipf(keys, 0.9, keys as usize * 5, 1)?;
     let trace = trace.as_slice();
@@ -51,7 +51,7 @@ fn misses_by_size(keys: u64) -> Result<Table> {
         "{} requests for {keys} keys (Zipf 0.9), from an empty cache.",
         trace.len()
     ));
-    table.note("Belady knows the future: no policy can miss less.");
+    table.note("default is xcache::Cache. Belady knows the future: no policy can miss less.");
     let chart = Chart::lines("Miss ratio by capacity", "capacity", &["miss_ratio"]);
     table.chart(chart.by("policy").bound("Belady"));
     Ok(table)
@@ -66,8 +66,16 @@ fn thread_counts(cores: usize) -> Vec<usize> {
     counts
 }
 
-fn contenders() -> [Contender<u64>; 3] {
+fn contenders() -> [Contender<u64>; 4] {
+    let default = Contender::new("default", |capacity| {
+        look_aside(
+            Cache::new(capacity),
+            |cache, key: &u64| cache.get(key),
+            |cache, key, value| _ = cache.insert(key, value),
+        )
+    });
     [
+        default,
         counted::<Fifo>("FIFO"),
         counted::<Clock>("Clock"),
         counted::<Lru>("LRU"),
@@ -162,7 +170,7 @@ fn speeds(workloads: &[Workload], threads: &[usize], round: Duration) -> Result<
     latency.chart(chart.per("workload").log_y());
     throughput.note(format!(
         "A request looks a u64 up and inserts it on a miss. Median of {ROUNDS} rounds on {} cores.\n\
-         FIFO, Clock and LRU are policies of xcache::RefCache.\n\
+         default is xcache::Cache; FIFO, Clock and LRU are policies of xcache::RefCache.\n\
          Next: `xstress --report tour.html` for charts, `xstress sim --help` for your own trace.",
         cores()
     ));
@@ -195,7 +203,7 @@ mod tests {
             .lines()
             .filter(|line| line.starts_with("hot "))
             .collect();
-        assert_eq!(rows.len(), 6, "{text}");
+        assert_eq!(rows.len(), 8, "{text}");
         assert!(rows.iter().all(|row| row.ends_with(" 0.0%")), "{text}");
     }
 
@@ -204,9 +212,9 @@ mod tests {
         let text = misses_by_size(1_000).unwrap().to_string();
         let percent = |line: &str| line.strip_suffix('%')?.rsplit(' ').next()?.parse().ok();
         let ratios: Vec<f64> = text.lines().filter_map(percent).collect();
-        assert_eq!(ratios.len(), 16, "{text}");
-        for size in ratios.chunks(4) {
-            assert!(size[..3].iter().all(|&ratio| ratio >= size[3]), "{text}");
+        assert_eq!(ratios.len(), 20, "{text}");
+        for size in ratios.chunks(5) {
+            assert!(size[..4].iter().all(|&ratio| ratio >= size[4]), "{text}");
         }
     }
 }
