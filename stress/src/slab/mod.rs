@@ -126,7 +126,7 @@ struct Round {
 
 fn drains(args: &Args) -> Result<Table> {
     const MODES: [(&str, Drain); 2] = [("blocking", Drain::Blocking), ("async", Drain::Async)];
-    const LOADS: [(&str, f64); 2] = [("mixed", 0.1), ("sets only", 1.0)];
+    const LOADS: [(&str, f64); 3] = [("10% sets", 0.1), ("50% sets", 0.5), ("only sets", 1.0)];
 
     let mut table = Table::new(
         format!(
@@ -198,7 +198,7 @@ fn drains(args: &Args) -> Result<Table> {
         ));
     }
     table.note(
-        "mixed: one request in ten is a set, and so is each miss. sets only: as fast as they go.",
+        "The other requests are gets, with a set after each miss. Only sets: as fast as they go.",
     );
     table.note(match caches[0].uses_direct_io() {
         true => "The device is a file, with direct I/O.",

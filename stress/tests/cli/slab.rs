@@ -27,7 +27,7 @@ fn every_mode_and_choice_gets_a_row() {
         .iter()
         .filter_map(|row| row["drain"].as_str())
         .collect();
-    assert_eq!(drains, ["blocking", "async", "blocking", "async"]);
+    assert_eq!(drains, ["blocking", "async"].repeat(3));
     let choices = &rows[drains.len()..];
     assert_eq!(choices.len(), 4);
     for row in choices {
