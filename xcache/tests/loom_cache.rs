@@ -102,6 +102,57 @@ fn eviction_against_a_read() {
     });
 }
 
+/// Three hits in a row leave a set shared.
+fn share(cache: &Cache<u32, Value>, key: u32) {
+    (0..3).for_each(|_| assert_eq!(cache.read(&key, Value::number), Some(key)));
+}
+
+#[test]
+fn a_shared_read_against_a_write() {
+    check(|| {
+        let cache = filled(Cache::builder(1), 1);
+        share(&cache, 0);
+        let (_, read) = race(
+            &cache,
+            |cache| drop(cache.insert(0, Value::new(9))),
+            |cache| [(); 2].map(|()| cache.read(&0, Value::number).unwrap()),
+        );
+        assert!([[0, 0], [0, 9], [9, 9]].contains(&read));
+    });
+}
+
+#[test]
+fn a_shared_read_sees_what_was_written_before_the_set_was_shared() {
+    check(|| {
+        let cache = filled(Cache::builder(1), 0);
+        let (_, read) = race(
+            &cache,
+            |cache| {
+                cache.insert(0, Value::new(0));
+                share(cache, 0);
+            },
+            |cache| cache.read(&0, Value::number),
+        );
+        assert!(matches!(read, None | Some(0)));
+    });
+}
+
+#[test]
+fn a_shared_read_against_a_split() {
+    for key in 0..3 {
+        check(move || {
+            let cache = filled(Cache::builder(8), 3);
+            share(&cache, key);
+            let (_, read) = race(
+                &cache,
+                |cache| drop(cache.insert(3, Value::new(3))),
+                |cache| cache.read(&key, Value::number),
+            );
+            assert_eq!(read, Some(key));
+        });
+    }
+}
+
 #[test]
 fn two_sets_race_for_the_last_room() {
     for other in 5..8 {

@@ -41,7 +41,8 @@ fn mixed_flows_never_show_a_stale_value() {
             let (cache, mut latest) = (&shared, HashMap::new());
             for value in 0..10 {
                 let key = below(4) * 3 + thread;
-                let seen = cache.get(&key);
+                // A few hits in a row make the set shared.
+                let seen = (0..1 + below(4)).fold(None, |_, _| cache.get(&key));
                 assert!(seen.is_none() || seen == latest.get(&key).copied());
                 match below(12) {
                     0 => {

@@ -63,6 +63,10 @@ use raw::{Core, Expiry};
 /// under it. Keep them short, and do not call the same cache from them: from a closure, that
 /// panics where it could deadlock. Loaders and the listener run with no lock held.
 ///
+/// A set that is only being read, by threads that nearly always hit, is read by many at once and
+/// without writing to it, so popular keys scale. That holds in a cache without expiry or
+/// statistics.
+///
 /// If any code of yours panics, the panic reaches the caller and the cache stays usable, with its
 /// counts right.
 ///
@@ -129,7 +133,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         self.core.read(self.hash(key), key, V::clone)
     }
 
-    /// Like [`get`](Self::get), but lends the value to `read`, under its set's lock.
+    /// Like [`get`](Self::get), but lends the value to `read`. Writers to its set wait meanwhile,
+    /// and other readers may or may not.
     ///
     /// ```
     /// let cache = xcache::Cache::new(10);

@@ -177,7 +177,12 @@ fn a_closure_that_calls_its_cache_panics_and_does_not_hang() {
         &|| _ = cache.remove_if(&1, |_| cache.remove(&1).is_some()),
         &|| cache.retain(|key, _| cache.contains_key(key)),
     ];
-    for call in calls {
+    // The second time round, enough hits come first for the set to be read without its lock.
+    for (hits, call) in [0, 2000]
+        .into_iter()
+        .flat_map(|hits| calls.map(|call| (hits, call)))
+    {
+        (0..hits).for_each(|_| assert_eq!(cache.get(&1), Some(1)));
         assert!(panic_of(call).unwrap().contains("called the same cache"));
         assert_eq!(cache.get(&1), Some(1));
     }

@@ -1,5 +1,6 @@
 //! Iterating, retaining, draining and clearing beside other calls.
 
+use std::sync::Barrier;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use crate::support::{on_threads, seeded};
@@ -49,4 +50,25 @@ fn nothing_from_before_a_clear_is_visible_after_it() {
         }
     });
     assert_eq!(cache.len(), cache.iter().count());
+}
+
+#[test]
+fn a_reader_of_a_set_that_is_only_read_holds_off_a_writer() {
+    let (cache, inside) = (seeded(10).build(), Barrier::new(2));
+    cache.insert(0, String::from("old"));
+    on_threads(2, |thread| {
+        (0..2000).for_each(|_| assert!(cache.read(&0, |_| ()).is_some()));
+        inside.wait();
+        if thread == 0 {
+            cache.read(&0, |value| {
+                inside.wait();
+                std::thread::sleep(std::time::Duration::from_millis(20));
+                assert_eq!(value, "old");
+            });
+        } else {
+            inside.wait();
+            cache.update(&0, |value| value.replace_range(.., "new"));
+        }
+    });
+    assert_eq!(cache.get(&0).unwrap(), "new");
 }

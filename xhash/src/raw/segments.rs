@@ -50,6 +50,12 @@ impl Segments {
         (row << 1 | 1).ilog2() as usize % SEGMENTS
     }
 
+    /// The segment that holds row `shifted >> SHIFT`, where `SHIFT` is not 0.
+    #[inline(always)]
+    pub fn segment_of_shifted<const SHIFT: u32>(shifted: u64) -> usize {
+        ((shifted | 1 << (SHIFT - 1)).ilog2() - (SHIFT - 1)) as usize % SEGMENTS
+    }
+
     /// The address of element `index`, which is in `segment`. It is valid from a successful
     /// [`reserve`](Self::reserve) of its row until the row is released.
     #[inline(always)]

@@ -39,7 +39,9 @@ mod sse2 {
         // SAFETY: the target has SSE2, and the unaligned load covers exactly `bytes`.
         unsafe {
             let lanes = _mm_loadu_si128(bytes.as_ptr().cast());
-            _mm_movemask_epi8(_mm_cmpeq_epi8(lanes, _mm_set1_epi8(byte as i8))) as u16
+            // A multiplication and one shuffle are fewer instructions than a byte broadcast.
+            let wanted = _mm_set1_epi32((u32::from(byte) * 0x0101_0101) as i32);
+            _mm_movemask_epi8(_mm_cmpeq_epi8(lanes, wanted)) as u16
         }
     }
 }

@@ -35,15 +35,15 @@ impl<K, V> Core<K, V> {
     /// Locks the set of `hash`.
     #[inline(always)]
     pub fn access(&self, hash: u64) -> Access<'_, K, V> {
-        let mut now = 0;
+        let (address, mut now) = (self.sets.address(hash), 0);
         if let Some(expiry) = &self.features.expiry {
-            self.sets.prefetch_expiring(hash);
+            address.prefetch_expiring();
             now = expiry.now();
             if self.sets.schedule.is_due(now) {
                 now = self.sweep_a_little(now);
             }
         }
-        Access::new(self, self.sets.lock_owner(hash), hash, now)
+        Access::new(self, address.lock(), hash, now)
     }
 
     /// Locks the set of `hash`, after fitting the number of sets to the entries.
@@ -60,7 +60,9 @@ impl<K, V> Core<K, V> {
             let sparse = || self.sets.are_sparse(self.budget.len(), SPARSE);
             self.sets.shrink_a_little(sparse);
         }
-        self.access(hash)
+        let mut access = self.access(hash);
+        access.set.end_run_of_hits();
+        access
     }
 }
 

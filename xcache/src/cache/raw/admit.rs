@@ -27,7 +27,7 @@ const YOUNG: u8 = 3;
 /// Bits of a hash that choose neither the set nor the tag, for breaking ties.
 #[inline(always)]
 fn lot(hash: u64) -> usize {
-    usize::from((hash >> 28) as u16) % 4096
+    usize::from((hash >> 35) as u16) % 4096
 }
 
 impl Ghost {

@@ -27,12 +27,12 @@ impl Ghosts {
 
     #[inline(always)]
     fn index(hash: u64) -> usize {
-        (hash >> 31) as usize % 8
+        (hash >> 47) as usize % 8
     }
 
     #[inline(always)]
     fn check(hash: u64) -> u8 {
-        (hash >> 32) as u8 & !MAX_MISSES
+        (hash >> 48) as u8 & !MAX_MISSES
     }
 
     /// Where in the ghosts the FIFO of `hash` is.
@@ -89,7 +89,7 @@ mod tests {
         (1..=9).for_each(|n| ghosts.remember(hash(n), None));
         assert_eq!(ghosts.recall(hash(1)), None);
         assert_eq!(ghosts.recall(hash(2)), ghost(7, 1));
-        assert_eq!(ghosts.recall(hash(2) | 1 << 39), None);
+        assert_eq!(ghosts.recall(hash(2) | 1 << 55), None);
         for misses in [2, 3, 3] {
             ghosts.remember(hash(5), ghosts.recall(hash(5)));
             assert_eq!(ghosts.recall(hash(5)), ghost(0, misses));

@@ -1,4 +1,5 @@
-//! The core of [`Cache`](super::Cache). All of its unsafe code is in `page`, `set` and `sets`.
+//! The core of [`Cache`](super::Cache). All of its unsafe code is in `page`, `latch`, `set`,
+//! `sets` and `address`.
 //!
 //! A hash picks a **set**, which has a lock, one **page** of inline slots, and more pages if that
 //! overflows. A full cache evicts from the set that it inserts into, so a miss touches one place.
@@ -6,7 +7,8 @@
 //! # Invariants
 //!
 //! - A key is in the one live set that owns its hash, at most once.
-//! - A set's pages, ghosts and loads are touched only under its lock.
+//! - A set's pages, ghosts and loads are written only under its lock. Its first page may also
+//!   be read from a seat (see `latch`).
 //! - The budget counts every stored entry, and what an insert in progress has claimed. Both are
 //!   changed under a set's lock, and no user code runs between a claim and its use.
 //! - A load that is not void has no entry for its key.
@@ -18,11 +20,14 @@
 //! expiry schedule or the spare pages. The holder of a set's lock only ever *tries* a live set.
 
 mod access;
+mod address;
 mod admit;
 mod budget;
 mod departures;
 mod ghosts;
+mod latch;
 mod loads;
+mod mood;
 mod page;
 mod ranks;
 mod reentry;
@@ -47,6 +52,7 @@ pub(super) use time::Expiry;
 
 use self::budget::Budget;
 use self::page::Columns;
+use self::set::Sighting;
 use self::sets::Sets;
 use super::outcome::{Cause, Inserted, Removal};
 use super::stats::{Counters, Event};
@@ -88,8 +94,7 @@ impl<K, V> Core<K, V> {
         );
         let plain_reads = expiry.is_none() && features.counters.is_none();
         Self {
-            // A weight budget says nothing about the number of entries.
-            sets: Sets::new(if weighted { 0 } else { capacity }, columns),
+            sets: Sets::new(capacity, weighted, columns),
             budget: Budget::new(capacity, weighted),
             plain_reads,
             plain_writes: plain_reads && !weighted && features.listener.is_none(),
@@ -99,24 +104,42 @@ impl<K, V> Core<K, V> {
         }
     }
 
-    /// Looks `key` up as a use of it, and calls `read` on its value under the set's lock.
+    /// Looks `key` up as a use of it, and calls `read` on its value while the set cannot change.
     #[inline(always)]
     pub fn read<Q, R>(&self, hash: u64, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
     where
         Q: Equivalent<K> + ?Sized,
     {
-        if self.plain_reads
-            && let Some(mut set) = self.sets.try_lock_owner(hash)
-        {
-            let mut page = set.first_page();
-            if let Some((slot, value)) = page.find(tag_of(hash), key) {
-                let result = read(value);
-                page.ranks().touch(slot);
-                return Some(result);
-            }
-            if !set.may_overflow(tag_of(hash)) {
-                set.prefetch_for_insert(hash);
-                return None;
+        if self.plain_reads {
+            let (address, tag, calm) = (self.sets.address(hash), tag_of(hash), mood::is_calm());
+            if calm && let Some(shared) = address.try_share() {
+                match shared.look_up(tag, key) {
+                    Sighting::Hit(value) => {
+                        mood::note_hit();
+                        return Some(read(value));
+                    }
+                    Sighting::Miss => {
+                        mood::note_miss();
+                        return None;
+                    }
+                    Sighting::NeedsLock => {}
+                }
+            } else if let Some(mut set) = address.try_lock() {
+                let mut page = set.first_page();
+                if let Some((slot, value)) = page.find(tag, key) {
+                    let result = read(value);
+                    page.ranks().touch(slot);
+                    mood::note_hit();
+                    if calm {
+                        set.unlock_after_hit();
+                    }
+                    return Some(result);
+                }
+                if !set.may_overflow(tag) {
+                    set.prefetch_for_insert(hash);
+                    mood::note_miss();
+                    return None;
+                }
             }
         }
         self.read_in_full(hash, key, read)
@@ -156,8 +179,9 @@ impl<K, V> Core<K, V> {
         // stranger that takes the place of another.
         if self.plain_writes
             && lifetime.is_none()
-            && let Some(mut set) = self.sets.try_lock_owner(hash)
+            && let Some(mut set) = self.sets.address(hash).try_lock()
         {
+            set.end_run_of_hits();
             let tag = tag_of(hash);
             let mut page = set.first_page();
             if let Some((slot, old)) = page.find(tag, &key) {

@@ -34,6 +34,24 @@ impl Index {
         tags: Tags::EMPTY,
         ranks: Ranks::NEW,
     };
+
+    /// # Safety
+    ///
+    /// `slots` are the ones that this describes.
+    #[inline(always)]
+    pub unsafe fn find<K, V, Q>(&self, slots: &Slots<(K, V), 32>, tag: u8, key: &Q) -> Option<usize>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let mut candidates = self.tags.matches(tag.max(1));
+        // SAFETY: each candidate has a tag that is not 0.
+        candidates.find(|&slot| key.equivalent(unsafe { &slots.get(slot).0 }))
+    }
+
+    #[inline(always)]
+    pub fn ranks(&self) -> &Ranks {
+        &self.ranks
+    }
 }
 
 /// What features keep for an entry. A cache without the feature stores nothing, and reads back
@@ -196,12 +214,12 @@ impl<'a, K, V> Page<'a, K, V> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        let mut candidates = self.index.tags.matches(tag.max(1));
-        let slots = self.slots();
-        // SAFETY: each candidate has a tag that is not 0.
+        // SAFETY: the slots start the body that the index describes, and the one found is used.
         unsafe {
-            let slot = candidates.find(|&slot| key.equivalent(&slots.get(slot).0))?;
-            Some((slot, &mut slots.get_mut(slot).1))
+            let slot = self
+                .index
+                .find::<K, V, Q>(self.body.cast().as_ref(), tag, key)?;
+            Some((slot, &mut self.slots().get_mut(slot).1))
         }
     }
 

@@ -145,6 +145,12 @@ impl Ranks {
         self.idle = self.idle.with(slot, 0);
     }
 
+    /// Whether [`touch`](Self::touch) would change nothing.
+    #[inline(always)]
+    pub fn is_touched(&self, slot: usize) -> bool {
+        self.idle.at_least(1) >> slot & 1 == 0
+    }
+
     #[inline(always)]
     pub fn get(&self, slot: usize) -> Rank {
         Rank {

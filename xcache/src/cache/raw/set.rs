@@ -4,27 +4,28 @@
 //! body (see `page`); and [`Links`] to what few sets have. Body and links exist only while the set
 //! is **live**. A set that is not is **dormant**: never split off yet, or merged back.
 
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 
 use xhash::Equivalent;
-use xhash::raw::{Bits, Block, prefetch_for_write};
-use xsync::RawSpinLock;
+use xhash::raw::{Bits, Block, Slots, prefetch_for_write};
 use xsync::cell::UnsafeCell;
 
 use super::ghosts::Ghosts;
+use super::latch::{Latch, Readers, Seat};
 use super::loads::Loads;
 use super::page::{Extra, Index, Item, Page};
 use super::sets::Sets;
 use super::time::NEVER;
 
-/// The depth of a dormant set. No hash agrees with a row in that many bits.
+/// The depth of a dormant set.
 const DORMANT: u8 = u8::MAX;
 
 /// A set's lock, and all that a hit reads or writes apart from the entry.
 #[repr(C, align(64))]
 pub struct Head {
     state: UnsafeCell<State>,
-    pub lock: RawSpinLock,
+    pub lock: Latch,
 }
 
 const _: () = assert!(xsync::MODEL || size_of::<Head>() == 64);
@@ -34,44 +35,55 @@ struct State {
     index: Index,
     /// Bit `tag % 16` is set for each tag in the overflow pages. It is 0 only if there are none.
     overflow_tags: u16,
-    /// The set owns the hashes of its column whose low `depth` bits are its row.
+    /// The set owns the hashes of its column whose lowest `depth` row bits are its row.
     depth: u8,
-    /// Whether the links may hold a load.
-    loading: bool,
+    /// The hits since the last write, and [`LOADING`].
+    activity: u8,
 }
+
+/// Says that the links may hold a load.
+const LOADING: u8 = Readers::MAX_PATIENCE + 1;
 
 impl State {
     const DORMANT: Self = Self {
         index: Index::EMPTY,
         overflow_tags: 0,
         depth: DORMANT,
-        loading: false,
+        activity: 0,
     };
+
+    #[inline(always)]
+    fn may_overflow(&self, tag: u8) -> bool {
+        self.overflow_tags >> (tag % 16) & 1 != 0
+    }
 }
 
 impl Head {
     pub fn dormant() -> Self {
         Self {
             state: UnsafeCell::new(State::DORMANT),
-            lock: RawSpinLock::new(),
+            lock: Latch::new(),
         }
     }
 
-    /// Whether the set, which is in `row`, owns `hash`; `None` if it is dormant.
+    /// Whether the set, which is in `row`, owns hashes with these row bits; `None` if it is dormant.
     ///
     /// # Safety
     ///
-    /// The caller holds the lock.
+    /// As for [`depth`](Self::depth).
+    pub unsafe fn owns(&self, row: usize, bits: u32) -> Option<bool> {
+        // SAFETY: the caller's contract is the same.
+        let depth = unsafe { self.depth() };
+        (depth != DORMANT).then(|| (bits ^ row as u32).trailing_zeros() >= u32::from(depth))
+    }
+
+    /// # Safety
+    ///
+    /// The caller holds the lock, or a seat for the set.
     #[inline(always)]
-    pub unsafe fn owns(&self, row: usize, hash: u64) -> Option<bool> {
-        // SAFETY: the lock guards the state.
-        let depth = self.state.with(|state| unsafe { (*state).depth });
-        let agreeing = ((hash ^ row as u64) | 1 << 32).trailing_zeros();
-        if agreeing >= u32::from(depth) {
-            Some(true)
-        } else {
-            (depth != DORMANT).then_some(false)
-        }
+    pub unsafe fn depth(&self) -> u8 {
+        // SAFETY: either keeps other threads from writing the state.
+        self.state.with(|state| unsafe { (*state).depth })
     }
 
     /// Makes a dormant set live, with nothing in it.
@@ -242,13 +254,13 @@ impl<'a, K, V> Set<'a, K, V> {
     /// Whether an entry with `tag` can be past the first page.
     #[inline(always)]
     pub fn may_overflow(&mut self, tag: u8) -> bool {
-        self.state().overflow_tags >> (tag % 16) & 1 != 0
+        self.state().may_overflow(tag)
     }
 
     /// Whether the set has one page and no load.
     #[inline(always)]
     pub fn is_simple(&mut self) -> bool {
-        self.state().overflow_tags == 0 && !self.state().loading
+        self.state().overflow_tags == 0 && !self.is_loading()
     }
 
     /// A page that is not empty, picked by `lot` about in proportion to its entries.
@@ -446,15 +458,81 @@ impl<'a, K, V> Set<'a, K, V> {
 
     /// Calls `change` on the set's loads.
     pub fn with_loads<R>(&mut self, change: impl FnOnce(&mut Loads<K, V>) -> R) -> R {
-        self.state().loading = true;
+        self.state().activity = LOADING;
         let loads = &mut self.links().loads;
         let result = change(loads);
-        self.state().loading = !loads.is_empty();
+        self.state().activity = if loads.is_empty() { 0 } else { LOADING };
         result
     }
 
     #[inline(always)]
     pub fn is_loading(&mut self) -> bool {
-        self.state().loading
+        self.state().activity & LOADING != 0
+    }
+
+    /// Notes a write.
+    #[inline(always)]
+    pub fn end_run_of_hits(&mut self) {
+        self.state().activity &= LOADING;
+    }
+
+    /// Unlocks, and leaves the set shared if it has had a long run of hits.
+    #[inline(always)]
+    pub fn unlock_after_hit(mut self) {
+        let readers = &self.sets.readers;
+        if self.state().activity & !LOADING < readers.patience {
+            self.state().activity += 1;
+            return;
+        }
+        self.end_run_of_hits();
+        let set = ManuallyDrop::new(self);
+        // SAFETY: the set is live, and this takes the place of the unlock in `drop`.
+        unsafe { set.head.lock.share(readers, set.number) };
+    }
+}
+
+/// A shared set, which cannot change until this is dropped.
+pub struct Shared<'a, K, V> {
+    head: &'a Head,
+    slots: *const Slots<(K, V), 32>,
+    _seat: Seat<'a>,
+}
+
+/// What a lookup can tell without writing.
+pub enum Sighting<'a, V> {
+    Hit(&'a V),
+    Miss,
+    /// The hit has to be noted, or the key may be in an overflow page.
+    NeedsLock,
+}
+
+impl<'a, K, V> Shared<'a, K, V> {
+    /// # Safety
+    ///
+    /// `seat` is for the set of `head`, and `body` is that set's, read after the seat was taken.
+    #[inline(always)]
+    pub unsafe fn new(head: &'a Head, body: *const u8, seat: Seat<'a>) -> Self {
+        Self {
+            head,
+            slots: body.cast(),
+            _seat: seat,
+        }
+    }
+
+    #[inline(always)]
+    pub fn look_up<Q: Equivalent<K> + ?Sized>(&self, tag: u8, key: &Q) -> Sighting<'_, V> {
+        // SAFETY: the seat keeps writers out for as long as `self` is borrowed. Other threads read
+        // the same keys and values only if the cache is `Sync`, and then so are they.
+        let (state, slots) = self.head.state.with(|s| unsafe { (&*s, &*self.slots) });
+        // SAFETY: index and slots are of one set, and the slot that is found is used.
+        unsafe {
+            match state.index.find(slots, tag, key) {
+                Some(slot) if state.index.ranks().is_touched(slot) => {
+                    Sighting::Hit(&slots.get(slot).1)
+                }
+                None if !state.may_overflow(tag) => Sighting::Miss,
+                _ => Sighting::NeedsLock,
+            }
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! All the sets of a cache: finding the owner of a hash, splitting and merging (linear hashing).
 //!
-//! The sets form a grid. High bits of a hash pick the column, and low bits the row. The grid grows
+//! The sets form a grid. The lowest bits of a hash pick the column, and the next the row. The grid grows
 //! a row at a time: row `r` is split from the row that is `r` without its top bit. Once a doubling
 //! has begun, each insert adds a row, so the sets are nearly always even. The width is chosen so
 //! that a doubling ends at the size that suits the capacity.
@@ -18,18 +18,21 @@
 use std::alloc::{Layout, handle_alloc_error};
 use std::marker::PhantomData;
 
-use xhash::raw::{Segments, prefetch, prefetch_for_write, tag_of};
-use xsync::atomic::AtomicUsize;
+use xhash::raw::Segments;
 use xsync::atomic::Ordering::{Acquire, Relaxed, Release};
-use xsync::{Backoff, MODEL, Mutex, MutexGuard};
+use xsync::atomic::{AtomicU64, AtomicUsize};
+use xsync::{Backoff, CachePadded, MODEL, Mutex, MutexGuard};
 
+use super::address::Address;
 use super::ghosts::Ghosts;
+use super::latch::Readers;
 use super::page::{Columns, SLOTS, home};
 use super::reentry;
 use super::schedule::Schedule;
 use super::set::{Head, Links, Overflow, Set};
 use super::time::NEVER;
 
+const COLUMN_BITS: u32 = 16;
 /// The mean number of entries in a set past which the grid doubles.
 const LOAD: usize = if MODEL { 2 } else { 25 };
 const MAX_WIDTH: u64 = if MODEL { 1 } else { 32 };
@@ -46,6 +49,8 @@ struct Plan {
 
 pub struct Sets<K, V> {
     rows: AtomicUsize,
+    /// The rows of the last even grid, shifted past the column bits.
+    span: AtomicU64,
     width: usize,
     /// The number of entries past which a row is added.
     grow_at: AtomicUsize,
@@ -53,19 +58,25 @@ pub struct Sets<K, V> {
     bodies: Segments,
     links: Segments,
     pub columns: Columns,
+    pub readers: Readers,
     pub schedule: Schedule,
     plan: Mutex<Plan>,
     /// Emptied overflow pages, so that a set at the brink does not allocate each time.
-    spares: Mutex<Vec<Overflow>>,
+    spares: CachePadded<Mutex<Vec<Overflow>>>,
     /// Owns entries, and is invariant in them.
     entries: PhantomData<(K, V, *mut (K, V))>,
 }
 
 // SAFETY: the sets own their entries, and move with them.
 unsafe impl<K: Send, V: Send> Send for Sets<K, V> {}
-// SAFETY: a set is reached only under its lock, and entries move in and out from any thread.
-// `Sync` is asked for as well, to leave room for reads that share a set.
+// SAFETY: entries move in and out from any thread under a lock, and readers share them.
 unsafe impl<K: Send + Sync, V: Send + Sync> Sync for Sets<K, V> {}
+
+/// The bits of `hash` whose lowest pick its row.
+#[inline(always)]
+pub fn row_bits(hash: u64) -> u32 {
+    (hash >> COLUMN_BITS) as u32
+}
 
 /// The row that `row`, which is not 0, is split from, and the depth of both after that.
 fn parent_of(row: usize) -> (usize, u8) {
@@ -73,27 +84,31 @@ fn parent_of(row: usize) -> (usize, u8) {
 }
 
 impl<K, V> Sets<K, V> {
-    /// Creates one row of sets, which can double until it suits `entries`.
-    pub fn new(entries: u64, columns: Columns) -> Self {
-        let mut width = entries.div_ceil(LOAD as u64).max(1);
+    /// Creates one row of sets, which can double until it suits the capacity.
+    pub fn new(capacity: u64, weighted: bool, columns: Columns) -> Self {
+        let expected_sets = capacity.div_ceil(LOAD as u64).max(1);
+        // A weight budget says little about the number of entries.
+        let mut width = if weighted { 1 } else { expected_sets };
         while width > MAX_WIDTH {
             width = width.div_ceil(2);
         }
         let width = width as usize;
         let sets = Self {
             rows: AtomicUsize::new(1),
+            span: AtomicU64::new(1 << COLUMN_BITS),
             width,
             grow_at: AtomicUsize::new(width * LOAD),
             heads: Segments::new(Layout::new::<Head>(), width),
             bodies: Segments::new(columns.first, width),
             links: Segments::new(Layout::new::<Links<K, V>>(), width),
             columns,
+            readers: Readers::new(expected_sets),
             schedule: Schedule::new(),
             plan: Mutex::new(Plan {
                 heads: 0,
                 interrupted: false,
             }),
-            spares: Mutex::new(Vec::new()),
+            spares: CachePadded::default(),
             entries: PhantomData,
         };
         if !sets.prepare(&mut sets.plan.lock(), 0) {
@@ -147,97 +162,54 @@ impl<K, V> Sets<K, V> {
         self.rows() * self.width
     }
 
+    /// Finds the owner of `hash`, unless that was split or merged since the grid was last even.
     #[inline(always)]
-    fn column(&self, hash: u64) -> usize {
-        (usize::from((hash >> 40) as u16) * self.width) >> 16
-    }
-
-    /// The row that owns `hash`, unless it is being split or merged.
-    #[inline(always)]
-    fn likely_row(&self, hash: u64) -> usize {
-        let rows = self.rows();
-        if rows & (rows - 1) == 0 {
-            return hash as usize & (rows - 1);
-        }
-        std::hint::cold_path();
-        let mask = rows.next_power_of_two() - 1;
-        let row = hash as usize & mask;
-        if row < rows { row } else { row & mask >> 1 }
-    }
-
-    /// The row, segment and number of the likely owner of `hash`.
-    #[inline(always)]
-    fn likely_set(&self, hash: u64) -> (usize, usize, usize) {
-        let row = self.likely_row(hash);
-        let number = row * self.width + self.column(hash);
-        (row, Segments::segment_of(row), number)
-    }
-
-    #[inline(always)]
-    fn prefetch_home(&self, segment: usize, number: usize, hash: u64) {
-        let slots = self.body_address(segment, number).cast::<(K, V)>();
-        prefetch(slots.wrapping_add(home::<K, V>(tag_of(hash))));
-    }
-
-    /// Starts to fetch what a lookup in a cache with expiry reads, while the clock is read.
-    #[inline(always)]
-    pub fn prefetch_expiring(&self, hash: u64) {
-        let (_, segment, number) = self.likely_set(hash);
-        prefetch_for_write(self.heads.address_of::<Head>(segment, number));
-        self.prefetch_home(segment, number, hash);
-        let offset = self.columns.deadline(home::<K, V>(tag_of(hash)));
-        prefetch(
-            self.body_address(segment, number)
-                .wrapping_add(offset.unwrap_or(0)),
-        );
-    }
-
-    /// Locks the owner of `hash`, if that takes no wait and no detour.
-    #[inline(always)]
-    pub fn try_lock_owner(&self, hash: u64) -> Option<Set<'_, K, V>> {
-        let (row, segment, number) = self.likely_set(hash);
-        // Taking the lock waits for this thread's earlier stores, and a prefetch does not.
-        prefetch_for_write(self.heads.address_of::<Head>(segment, number));
-        self.prefetch_home(segment, number, hash);
-        // SAFETY: the row is below a published count. The lock is taken before it is relied on,
-        // and a set that owns a hash is live.
+    pub fn address(&self, hash: u64) -> Address<'_, K, V> {
+        // Acquire: pairs with the Release store in `set_level`; it shows the rows' heads.
+        let span = self.span.load(Acquire);
+        // The row, and below it the column as a fraction of the width.
+        let position = hash & (span - 1);
+        let number = (position * self.width as u64 >> COLUMN_BITS) as usize;
+        let segment = Segments::segment_of_shifted::<COLUMN_BITS>(position);
+        let depth = (span.trailing_zeros() - COLUMN_BITS) as u8;
+        // SAFETY: the row is below a published count, and is made of `depth` bits of the hash.
         unsafe {
-            let head = self.head(segment, number);
-            if !head.lock.try_lock() {
-                return None;
-            }
-            if head.owns(row, hash) == Some(true) {
-                return Some(Set::new(self, head, segment, number));
-            }
-            head.lock.unlock();
-        }
-        None
-    }
-
-    /// Locks the owner of `hash`.
-    #[inline(always)]
-    pub fn lock_owner(&self, hash: u64) -> Set<'_, K, V> {
-        match self.try_lock_owner(hash) {
-            Some(set) => set,
-            None => self.lock_in_column(self.column(hash), hash),
+            Address::new(
+                self,
+                self.head(segment, number),
+                hash,
+                depth,
+                segment,
+                number,
+            )
         }
     }
 
-    /// Locks the set of `column` that owns the low bits of `hash`.
+    /// Locks the owner of `hash`, wherever it is.
     #[cold]
-    pub fn lock_in_column(&self, column: usize, hash: u64) -> Set<'_, K, V> {
+    pub fn lock_owner(&self, hash: u64) -> Set<'_, K, V> {
+        let column = (hash as usize % (1 << COLUMN_BITS) * self.width) >> COLUMN_BITS;
+        self.lock_in_column(column, row_bits(hash))
+    }
+
+    /// Locks the set of `column` that owns the hashes with these [`row_bits`].
+    pub fn lock_in_column(&self, column: usize, bits: u32) -> Set<'_, K, V> {
         assert!(column < self.width);
-        let mut row = self.likely_row(hash);
+        let rows = self.rows();
+        let mut row = bits as usize & (rows.next_power_of_two() - 1);
+        if row >= rows {
+            row = parent_of(row).0;
+        }
         loop {
             let (segment, number) = (Segments::segment_of(row), row * self.width + column);
             // SAFETY: the row is below a published count, or above one as the child of a set that
-            // was split, whose lock ordered that before us. The rest is as in `try_lock_owner`.
+            // was split, whose lock ordered that before us. We hold the lock that we rely on.
             unsafe {
                 let head = self.head(segment, number);
-                self.wait_for(head);
-                row = match head.owns(row, hash) {
+                self.wait_for(head, number);
+                row = match head.owns(row, bits) {
                     Some(true) => return Set::new(self, head, segment, number),
-                    Some(false) => row | 1 << (hash as usize ^ row).trailing_zeros(),
+                    Some(false) => row | 1 << (bits as usize ^ row).trailing_zeros(),
                     None => parent_of(row).0,
                 };
                 head.lock.unlock();
@@ -245,24 +217,31 @@ impl<K, V> Sets<K, V> {
         }
     }
 
-    fn wait_for(&self, head: &Head) {
-        if !head.lock.try_lock() {
+    fn wait_for(&self, head: &Head, number: usize) {
+        if !head.lock.try_lock(&self.readers, number) {
             reentry::before_waiting(self.id());
-            head.lock.lock();
+            self.lock_surely(head, number);
+        }
+    }
+
+    fn lock_surely(&self, head: &Head, number: usize) {
+        let mut backoff = Backoff::new();
+        while head.lock.is_locked() || !head.lock.try_lock(&self.readers, number) {
+            backoff.snooze();
         }
     }
 
     /// Locks set `number`, unless it is dormant.
     pub fn lock_number(&self, number: usize) -> Option<Set<'_, K, V>> {
         self.acquire_number(number, |head| {
-            self.wait_for(head);
+            self.wait_for(head, number);
             true
         })
     }
 
     /// Locks set `number`, unless it is dormant or locked.
     pub fn try_lock_number(&self, number: usize) -> Option<Set<'_, K, V>> {
-        self.acquire_number(number, |head| head.lock.try_lock())
+        self.acquire_number(number, |head| head.lock.try_lock(&self.readers, number))
     }
 
     #[inline]
@@ -320,7 +299,7 @@ impl<K, V> Sets<K, V> {
         // set, and they are initialised here before the lock is let go.
         unsafe {
             let head = self.head(segment, number);
-            head.lock.lock();
+            self.lock_surely(head, number);
             head.wake(depth);
             let ghosts = body.add(self.columns.ghosts);
             ghosts.cast::<Ghosts>().write(Ghosts::NONE);
@@ -344,9 +323,13 @@ impl<K, V> Sets<K, V> {
         rows > 1 && len.saturating_mul(factor) <= rows.next_power_of_two() * self.width * LOAD
     }
 
-    fn set_grow_at(&self, rows: usize) {
-        let entries = (self.width * LOAD).saturating_mul(1 << rows.ilog2());
+    /// Sets what follows from the last even grid of at most `rows` rows.
+    fn set_level(&self, rows: usize) {
+        let even = 1 << rows.ilog2();
+        let entries = (self.width * LOAD).saturating_mul(even);
         self.grow_at.store(entries, Relaxed);
+        // Release: pairs with the Acquire in `address`.
+        self.span.store((even as u64) << COLUMN_BITS, Release);
     }
 
     /// Adds a row, unless another thread is restructuring. If the allocator refuses, the sets
@@ -365,25 +348,24 @@ impl<K, V> Sets<K, V> {
         // by number never overlooks a live set.
         self.rows.store(row + 1, Release);
         let (parent, depth) = parent_of(row);
+        let leaves = |hash| row_bits(hash) >> (depth - 1) & 1 == 1;
         for column in 0..self.width {
             if let Some(mut old) = self.lock_number(parent * self.width + column)
                 && *old.depth() < depth
             {
                 // All hashing comes first, so that a panic leaves the set as it was.
                 let mut moves = Choices::default();
-                old.for_each(|entry, _| moves.push(rehash(&entry.0) >> (depth - 1) & 1 == 1));
+                old.for_each(|entry, _| moves.push(leaves(rehash(&entry.0))));
                 // SAFETY: the row is prepared, and a child is dormant until its parent is split.
                 let mut new = unsafe { self.wake(row, column, depth) };
                 *new.ghosts() = *old.ghosts();
-                Self::transfer(&mut old, &mut new, moves.into_iter(), |hash| {
-                    hash >> (depth - 1) & 1 == 1
-                });
+                Self::transfer(&mut old, &mut new, moves.into_iter(), leaves);
                 old.compact(home::<K, V>);
                 *old.depth() = depth;
             }
         }
         plan.interrupted = false;
-        self.set_grow_at(row + 1);
+        self.set_level(row + 1);
     }
 
     /// Moves the entries that `entries` picks, and the loads whose hashes `loads` picks.
@@ -456,7 +438,7 @@ impl<K, V> Sets<K, V> {
         // Release: pairs with the Acquire in `rows`, and passes on what `grow` published.
         self.rows.store(row, Release);
         plan.interrupted = false;
-        self.set_grow_at(row);
+        self.set_level(row);
         if row.is_power_of_two() {
             self.bodies.release_after(row);
             self.links.release_after(row);

@@ -8,13 +8,14 @@ use super::departures::Departures;
 use super::ghosts::Ghosts;
 use super::loads::Loads;
 use super::set::Set;
+use super::sets::row_bits;
 use super::time::NEVER;
 use super::{Core, reentry};
 use crate::cache::outcome::Cause;
 
 /// A place in a scan of the cache.
 ///
-/// A column is scanned in the order of its hashes' low bits reversed. In that order each set owns
+/// A column is scanned in the order of its hashes' row bits reversed. In that order each set owns
 /// one interval, and splits and merges only cut and join intervals. So a scan meets each hash
 /// once, however the sets change between its steps.
 #[derive(Default)]
@@ -112,7 +113,7 @@ impl<K, V> Step<'_, K, V> {
 }
 
 fn is_fresh(from: Option<u32>, hash: impl FnOnce() -> u64) -> bool {
-    from.is_none_or(|from| (hash() as u32).reverse_bits() >= from)
+    from.is_none_or(|from| row_bits(hash()).reverse_bits() >= from)
 }
 
 impl<K, V> Set<'_, K, V> {
@@ -134,12 +135,13 @@ impl<K, V> Core<K, V> {
             return None;
         }
         let position = cursor.position;
-        let hash = u64::from(position.reverse_bits());
-        let mut set = self.sets.lock_in_column(cursor.column, hash);
+        let mut set = self
+            .sets
+            .lock_in_column(cursor.column, position.reverse_bits());
         let within = u32::MAX >> *set.depth();
         cursor.position = (position | within).wrapping_add(1);
         cursor.column += usize::from(cursor.position == 0);
-        let mut access = Access::new(self, set, hash, now);
+        let mut access = Access::new(self, set, 0, now);
         access.sweep();
         Some(Step {
             access,
