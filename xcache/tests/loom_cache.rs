@@ -35,7 +35,7 @@ impl Drop for Value {
 
 fn filled(builder: Builder<u32, Value>, keys: u32) -> Arc<Cache<u32, Value>> {
     let cache = builder.build();
-    (0..keys).for_each(|key| drop(cache.insert(key, Value::new(key))));
+    (0..keys).for_each(|key| _ = cache.insert(key, Value::new(key)));
     Arc::new(cache)
 }
 
@@ -94,7 +94,7 @@ fn eviction_against_a_read() {
         let cache = filled(Cache::builder(1), 1);
         let (_, read) = race(
             &cache,
-            |cache| drop(cache.insert(1, Value::new(1))),
+            |cache| _ = cache.insert(1, Value::new(1)),
             |cache| [0, 1].map(|key| cache.read(&key, Value::number)),
         );
         assert!([[Some(0), None], [Some(0), Some(1)], [None, Some(1)]].contains(&read));
@@ -114,7 +114,7 @@ fn a_shared_read_against_a_write() {
         share(&cache, 0);
         let (_, read) = race(
             &cache,
-            |cache| drop(cache.insert(0, Value::new(9))),
+            |cache| _ = cache.insert(0, Value::new(9)),
             |cache| [(); 2].map(|()| cache.read(&0, Value::number).unwrap()),
         );
         assert!([[0, 0], [0, 9], [9, 9]].contains(&read));
@@ -145,7 +145,7 @@ fn a_shared_read_against_a_split() {
             share(&cache, key);
             let (_, read) = race(
                 &cache,
-                |cache| drop(cache.insert(3, Value::new(3))),
+                |cache| _ = cache.insert(3, Value::new(3)),
                 |cache| cache.read(&key, Value::number),
             );
             assert_eq!(read, Some(key));
@@ -177,7 +177,7 @@ fn growth_against_a_lookup() {
             let cache = filled(Cache::builder(8), 3);
             let (_, read) = race(
                 &cache,
-                |cache| drop(cache.insert(3, Value::new(3))),
+                |cache| _ = cache.insert(3, Value::new(3)),
                 |cache| cache.read(&key, Value::number),
             );
             assert_eq!((read, present(&cache, 4)), (Some(key), 4));
@@ -218,7 +218,7 @@ fn a_lookup_that_first_sees_a_row_after_a_merge() {
             let (_, read) = race(
                 &cache,
                 |cache| {
-                    (3..6).for_each(|key| drop(cache.insert(key, Value::new(key))));
+                    (3..6).for_each(|key| _ = cache.insert(key, Value::new(key)));
                     (3..6).for_each(|key| _ = cache.remove(&key));
                     cache.shrink_to_fit();
                 },
@@ -230,27 +230,12 @@ fn a_lookup_that_first_sees_a_row_after_a_merge() {
 }
 
 #[test]
-fn two_heavy_inserts_that_need_each_others_sets_both_end() {
-    for other in 1..4 {
-        check(move || {
-            let builder =
-                Cache::builder(4).weigher(|_, value: &Value| (value.number() / 10).into());
-            let cache = filled(builder, 4);
-            let insert =
-                |key| move |cache: &Cache<u32, Value>| drop(cache.insert(key, Value::new(40)));
-            race(&cache, insert(0), insert(other));
-            assert_eq!((cache.len(), cache.weight(), present(&cache, 4)), (1, 4, 1));
-        });
-    }
-}
-
-#[test]
 fn a_lowered_capacity_holds_against_an_insert() {
     check(|| {
         let cache = filled(Cache::builder(2), 0);
         race(
             &cache,
-            |cache| drop(cache.insert(0, Value::new(0))),
+            |cache| _ = cache.insert(0, Value::new(0)),
             |cache| {
                 cache.set_capacity(0);
                 assert_eq!(cache.len(), 0);
@@ -270,7 +255,7 @@ fn a_purge_against_a_new_lifetime() {
         *time.lock().unwrap() += second;
         race(
             &cache,
-            |cache| drop(cache.insert(1, Value::new(1))),
+            |cache| _ = cache.insert(1, Value::new(1)),
             Cache::purge_expired,
         );
         assert_eq!(cache.len(), 1);

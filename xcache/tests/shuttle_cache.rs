@@ -67,7 +67,7 @@ fn mixed_flows_never_show_a_stale_value() {
 fn scans_meet_each_lasting_key_once_as_sets_split_and_merge() {
     check(|| {
         let cache = Arc::new(Cache::new(100));
-        (0..3).for_each(|key| drop(cache.insert(key, ())));
+        (0..3).for_each(|key| _ = cache.insert(key, ()));
         on_threads(3, move |thread| {
             if thread == 0 {
                 let mut met: Vec<_> = cache.iter().map(|e| e.0).filter(|&key| key < 3).collect();
@@ -75,7 +75,7 @@ fn scans_meet_each_lasting_key_once_as_sets_split_and_merge() {
                 assert_eq!(met, [0, 1, 2]);
             } else {
                 let own = thread * 10..thread * 10 + 5;
-                own.clone().for_each(|key| drop(cache.insert(key, ())));
+                own.clone().for_each(|key| _ = cache.insert(key, ()));
                 own.for_each(|key| assert_eq!(cache.remove(&key), Some(())));
                 cache.shrink_to_fit();
             }
@@ -87,7 +87,7 @@ fn scans_meet_each_lasting_key_once_as_sets_split_and_merge() {
 fn resizing_against_writers() {
     check(|| {
         let cache = Arc::new(Cache::builder(12).weigher(|key: &u64, ()| key % 3).build());
-        (0..8).for_each(|key| drop(cache.insert(key, ())));
+        (0..8).for_each(|key| _ = cache.insert(key, ()));
         let shared = cache.clone();
         on_threads(3, move |thread| {
             for _ in 0..4 {
@@ -181,5 +181,19 @@ fn async_loaders_with_cancellation_and_failure_load_one_at_a_time() {
             }
         });
         assert_eq!((shared.0.get(&0), shared.2.load(Relaxed)), (Some(7), 1));
+    });
+}
+
+#[test]
+fn heavy_inserts_that_need_each_others_sets_all_end() {
+    check(|| {
+        let cache = Arc::new(Cache::builder(6).weigher(|_, weight: &u64| *weight).build());
+        (0..6).for_each(|key| _ = cache.insert(key, 1));
+        let shared = cache.clone();
+        on_threads(3, move |_| assert!(shared.insert(below(8), 6).is_stored()));
+        assert_eq!(
+            (cache.weight(), cache.len(), cache.iter().count()),
+            (6, 1, 1)
+        );
     });
 }

@@ -55,7 +55,7 @@ fn the_capacity_holds_under_threads() {
             for _ in 0..5000 {
                 match rng.u8(..8) {
                     0 => _ = cache.remove(&rng.u64(..300)),
-                    _ => drop(cache.insert(rng.u64(..300), rng.u64(1..10))),
+                    _ => _ = cache.insert(rng.u64(..300), rng.u64(1..10)),
                 }
                 assert!(cache.weight() <= cache.capacity());
                 assert!(cache.len() as u64 <= cache.capacity());
@@ -87,7 +87,7 @@ fn a_lifetime_is_refused_without_expiry_and_the_old_value_is_gone() {
 #[test]
 fn an_entry_as_heavy_as_the_budget_fits_and_a_heavier_one_is_refused() {
     let cache = weighted(5000);
-    (0..5000).for_each(|key| drop(cache.insert(key, 1)));
+    (0..5000).for_each(|key| _ = cache.insert(key, 1));
     assert!(cache.insert(9999, 5000).is_stored());
     assert_eq!((cache.get(&9999), cache.len()), (Some(5000), 1));
 
@@ -117,14 +117,14 @@ fn weights_near_the_limit_of_u64_do_not_wrap() {
 #[test]
 fn zero_weights_are_bounded() {
     let cache = weighted(100);
-    (0..1000).for_each(|key| drop(cache.insert(key, 0)));
+    (0..1000).for_each(|key| _ = cache.insert(key, 0));
     assert_eq!(cache.len(), 100);
 }
 
 #[test]
 fn an_entry_that_grows_evicts_others_and_not_itself() {
     let cache = weighted(1000);
-    (0..1000).for_each(|key| drop(cache.insert(key, 1)));
+    (0..1000).for_each(|key| _ = cache.insert(key, 1));
     assert_eq!(cache.insert(7, 300), Inserted::Replaced(1));
     assert_eq!(cache.compute(7, |_| Op::Set(600)), Computed::Replaced(300));
     assert_eq!(cache.update(&7, |value| *value = 1000), Some(()));
@@ -160,7 +160,7 @@ fn the_capacity_can_be_raised_and_lowered() {
                 .iter()
                 .all(|(key, value)| cache.peek(&key) == Some(value))
         );
-        (0..4000).for_each(|key| drop(cache.insert(key, key)));
+        (0..4000).for_each(|key| _ = cache.insert(key, key));
         assert_eq!((cache.len() as u64, cache.capacity()), (capacity, capacity));
     }
 }
@@ -168,7 +168,7 @@ fn the_capacity_can_be_raised_and_lowered() {
 #[test]
 fn lowering_the_capacity_keeps_the_entries_in_use() {
     let cache = seeded(4000).build();
-    (0..4000).for_each(|key| drop(cache.insert(key, key)));
+    (0..4000).for_each(|key| _ = cache.insert(key, key));
     (2000..2200).for_each(|key| assert!(cache.get(&key).is_some()));
     cache.set_capacity(1000);
     assert!((2000..2200).filter(|key| cache.contains_key(key)).count() > 190);

@@ -59,7 +59,7 @@ fn expired_entries_anywhere_go_before_live_ones() {
             cache.insert_with_ttl(key, key, seconds(if key % 30 == 0 { 1 } else { 9 }));
         }
         time.pass(1);
-        (3000..3100).for_each(|key| drop(cache.insert(key, key)));
+        (3000..3100).for_each(|key| _ = cache.insert(key, key));
         let stats = cache.stats().unwrap();
         assert_eq!((stats.evictions, stats.expirations), (0, 100));
     }
@@ -73,7 +73,7 @@ fn a_purge_or_ordinary_traffic_frees_expired_values() {
         let (time, value) = (Time::default(), Arc::new(()));
         let cache = seeded(5000).clock(time.clock()).time_to_idle(seconds(5));
         let cache = cache.build();
-        (0..1000).for_each(|key| drop(cache.insert(key, value.clone())));
+        (0..1000).for_each(|key| _ = cache.insert(key, value.clone()));
         time.pass(4);
         cache.get(&0);
         time.pass(1);

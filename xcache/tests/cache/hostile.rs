@@ -12,7 +12,7 @@ use crate::support::{Masked, panic_of, seconds, seeded};
 fn poor_hashers_give_right_results() {
     for mask in [0, 3, u64::MAX] {
         let cache = Cache::builder(300).hasher(Masked(mask)).build();
-        (0..300u64).for_each(|key| drop(cache.insert(key, !key)));
+        (0..300u64).for_each(|key| _ = cache.insert(key, !key));
         assert!((0..300).all(|key| cache.get(&key) == Some(!key)));
         for key in 300..1500 {
             assert_eq!(cache.get(&key), None);
@@ -118,15 +118,15 @@ fn any_call(cache: &Cache<Touchy, Touchy>, rng: &mut fastrand::Rng) {
     match rng.u32(..1000) {
         0 => cache.retain(|key, _| *burnt().0 != *key.0),
         1 => cache.set_capacity(rng.u64(100..1200)),
-        2 => drop(cache.iter().count()),
+        2 => _ = cache.iter().count(),
         3 if id < 300 => cache.clear(),
         4 if id < 300 => drop(cache.drain().take(3).count()),
-        ..100 => drop(cache.get(&key)),
-        ..150 => _ = cache.remove(&key),
-        ..200 => drop(cache.update(&key, |old| *old = burnt())),
-        ..300 => drop(cache.compute(key, |_| Op::Set(burnt()))),
-        ..400 => _ = cache.get_or_insert_with(key, burnt),
-        _ => drop(cache.insert(key, value())),
+        5..100 => drop(cache.get(&key)),
+        100..150 => _ = cache.remove(&key),
+        150..200 => _ = cache.update(&key, |old| *old = burnt()),
+        200..300 => _ = cache.compute(key, |_| Op::Set(burnt())),
+        300..400 => _ = cache.get_or_insert_with(key, burnt),
+        _ => _ = cache.insert(key, value()),
     }
 }
 
@@ -173,7 +173,7 @@ fn a_closure_that_calls_its_cache_panics_and_does_not_hang() {
     cache.insert(1, 1);
     let calls: [&dyn Fn(); 4] = [
         &|| _ = cache.read(&1, |_| cache.get(&1)),
-        &|| _ = cache.update(&1, |_| cache.set_capacity(9)),
+        &|| _ = cache.update(&1, |_| cache.set_capacity(cache.capacity() - 1)),
         &|| _ = cache.remove_if(&1, |_| cache.remove(&1).is_some()),
         &|| cache.retain(|key, _| cache.contains_key(key)),
     ];

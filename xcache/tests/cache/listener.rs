@@ -54,7 +54,7 @@ fn under_threads_each_value_is_heard_of_once() {
             match rng.u32(..400) {
                 0 => cache.clear(),
                 1 => cache.set_capacity(rng.u64(10..900)),
-                ..40 => _ = cache.remove(&rng.u64(..600)),
+                2..40 => _ = cache.remove(&rng.u64(..600)),
                 _ => {}
             }
         }
@@ -79,7 +79,7 @@ fn a_listener_may_call_its_cache() {
         });
         builder.build()
     });
-    (0..20_000).for_each(|key| drop(cache.insert_with_ttl(key, 0, seconds(1))));
+    (0..20_000).for_each(|key| _ = cache.insert_with_ttl(key, 0, seconds(1)));
     cache.remove(&0);
     time.pass(1);
     cache.purge_expired();
@@ -95,7 +95,7 @@ fn a_listener_that_panics_still_hears_of_everything() {
         std::panic::resume_unwind(Box::new("listener"));
     });
     let cache = cache.build();
-    (0..200).for_each(|key| drop(cache.insert(key, key)));
+    (0..200).for_each(|key| _ = cache.insert(key, key));
     assert!(panic_of(|| cache.set_capacity(150)).is_some());
     assert_eq!((*count.lock().unwrap(), cache.len()), (50, 150));
     assert!(panic_of(|| cache.clear()).is_some());

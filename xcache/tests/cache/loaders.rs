@@ -53,8 +53,8 @@ fn a_write_during_a_load_wins_and_the_waiters_get_the_load() {
         (|cache| cache.clear(), None),
         (|cache| drop(cache.drain()), None),
         (|cache| cache.retain(|_, _| true), None),
-        (|cache| drop(cache.compute(1, |_| Op::Remove)), None),
-        (|cache| drop(cache.insert(1, 7)), Some(7)),
+        (|cache| _ = cache.compute(1, |_| Op::Remove), None),
+        (|cache| _ = cache.insert(1, 7), Some(7)),
         (|cache| cache.insert_if_absent(1, 7).unwrap(), Some(7)),
         (|cache| _ = cache.remove(&2), Some(5)),
     ];
@@ -139,7 +139,7 @@ fn loads_follow_their_keys_as_sets_split_and_merge() {
             .iter_mut()
             .all(|l| poll(l.as_mut(), &wakes).is_pending())
     );
-    (100..5000).for_each(|key| drop(cache.insert(key, 0)));
+    (100..5000).for_each(|key| _ = cache.insert(key, 0));
     (0..25).for_each(|key| _ = cache.remove(&key));
     cache.set_capacity(1);
     cache.set_capacity(500);

@@ -44,7 +44,7 @@ fn a_huge_capacity_starts_small() {
     for capacity in [1_000_000_000, usize::MAX] {
         let held = meter();
         let cache = Cache::new(capacity);
-        (0..100u64).for_each(|key| drop(cache.insert(key, key)));
+        (0..100u64).for_each(|key| _ = cache.insert(key, key));
         assert_eq!(cache.len(), 100);
         assert!(held() < 32 << 10, "{}", held());
     }
@@ -54,7 +54,7 @@ fn a_huge_capacity_starts_small() {
 fn a_full_cache_of_pairs_takes_32_bytes_an_entry_and_gives_them_back() {
     let held = meter();
     let cache = seeded(100_000).build();
-    (0..100_000u64).for_each(|key| drop(cache.insert(key, key)));
+    (0..100_000u64).for_each(|key| _ = cache.insert(key, key));
     assert!(held() <= 32 * 100_000, "{}", held());
     cache.set_capacity(1000);
     assert!(held() <= 3 * 100_000 + 64 * 1000, "{}", held());
@@ -66,9 +66,9 @@ fn a_full_cache_of_pairs_takes_32_bytes_an_entry_and_gives_them_back() {
 fn sets_are_merged_when_heavy_entries_replace_light_ones() {
     let held = meter();
     let cache = seeded(20_000).weigher(|_, value: &u64| *value).build();
-    (0..20_000u64).for_each(|key| drop(cache.insert(key, 1)));
+    (0..20_000u64).for_each(|key| _ = cache.insert(key, 1));
     let full = held();
-    (20_000..20_200).for_each(|key| drop(cache.insert(key, 1000)));
+    (20_000..20_200).for_each(|key| _ = cache.insert(key, 1000));
     assert!(held() < full / 5, "{} of {full}", held());
 }
 

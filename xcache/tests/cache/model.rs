@@ -142,19 +142,19 @@ fn all_features_together_follow_the_model() {
         for value in 0..1500 {
             let (key, lifetime) = (rng.u64(..size * 2), model.time_to_live);
             match rng.u32(..1000) {
-                ..150 => assert_eq!(cache.get(&key), model.get(key)),
-                ..200 => assert_eq!(cache.peek(&key), model.peek(key)),
-                ..250 => assert_eq!(cache.remove(&key), model.take(key, Cause::Removed)),
-                ..450 => assert_eq!(
+                0..150 => assert_eq!(cache.get(&key), model.get(key)),
+                150..200 => assert_eq!(cache.peek(&key), model.peek(key)),
+                200..250 => assert_eq!(cache.remove(&key), model.take(key, Cause::Removed)),
+                250..450 => assert_eq!(
                     outcome(cache.insert(key, value)),
                     model.insert(key, value, lifetime)
                 ),
-                ..650 => {
+                450..650 => {
                     let lifetime = rng.u64(..30);
                     let inserted = cache.insert_with_ttl(key, value, seconds(lifetime));
                     assert_eq!(outcome(inserted), model.insert(key, value, lifetime));
                 }
-                ..750 => {
+                650..750 => {
                     let hit = model.get(key);
                     assert_eq!(
                         cache.get_or_insert_with(key, || value),
@@ -162,17 +162,17 @@ fn all_features_together_follow_the_model() {
                     );
                     hit.is_none().then(|| model.insert(key, value, lifetime));
                 }
-                ..800 => {
+                750..800 => {
                     let stored =
                         model.peek(key).is_none() && model.insert(key, value, lifetime).is_ok();
                     assert_eq!(cache.insert_if_absent(key, value).is_ok(), stored);
                 }
-                ..850 => {
+                800..850 => {
                     let old = model.get(key);
                     assert_eq!(cache.update(&key, |v| std::mem::replace(v, value)), old);
                     old.inspect(|_| model.entries.get_mut(&key).unwrap().value = value);
                 }
-                ..900 => {
+                850..900 => {
                     let old = model.get(key);
                     let computed = cache.compute(key, |seen| match seen {
                         Some(seen) if seen % 2 == 0 => Op::Remove,
@@ -188,17 +188,17 @@ fn all_features_together_follow_the_model() {
                         assert_eq!((computed, old.unwrap() % 2), (Computed::Unchanged, 1));
                     }
                 }
-                ..970 => model.time.pass(1),
-                ..980 => {
+                900..970 => model.time.pass(1),
+                970..980 => {
                     model.capacity = rng.u64(..size * 2);
                     cache.set_capacity(model.capacity);
                 }
-                ..990 => assert_eq!(sorted(cache.iter()), sorted(model.live())),
-                ..994 => {
+                980..990 => assert_eq!(sorted(cache.iter()), sorted(model.live())),
+                990..994 => {
                     cache.purge_expired();
                     assert_eq!(cache.len(), model.live().count());
                 }
-                ..998 => {
+                994..998 => {
                     cache.retain(|key, _| key % 4 != 0);
                     model.take_all(Cause::Removed, |key| key % 4 == 0);
                 }

@@ -8,12 +8,12 @@ use crate::support::{on_threads, seeded};
 #[test]
 fn iteration_meets_each_lasting_key_once_while_sets_split_and_merge() {
     let cache = seeded(20_000).build();
-    (0..300).for_each(|key| drop(cache.insert(key, ())));
+    (0..300).for_each(|key| _ = cache.insert(key, ()));
     let mut met = Vec::new();
     for (key, ()) in cache.iter().filter(|entry| entry.0 < 300) {
         met.push(key);
         match met.len() % 26 {
-            1 => (300..6000).for_each(|key| drop(cache.insert(key, ()))),
+            1 => (300..6000).for_each(|key| _ = cache.insert(key, ())),
             14 => {
                 cache.retain(|&key, ()| key < 300);
                 cache.shrink_to_fit();

@@ -113,7 +113,14 @@ impl Drop for Seat<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         // Release: pairs with the AcqRel in `are_clear_of` and the Acquire claim in `enter`.
-        self.0.store(VACANT, Release);
+        let order = Release;
+        if cfg!(loom) {
+            // loom does not order a store after another thread's read-modify-write of the value
+            // that it replaces, as the memory model does, and would let the claim live on.
+            self.0.swap(VACANT, order);
+        } else {
+            self.0.store(VACANT, order);
+        }
     }
 }
 
@@ -147,7 +154,7 @@ impl Readers {
         // SAFETY: the length is a power of two, so the mask keeps the index below it.
         unsafe {
             self.hints
-                .get_unchecked(number / 64 & (self.hints.len() - 1))
+                .get_unchecked((number / 64) & (self.hints.len() - 1))
         }
     }
 

@@ -169,7 +169,7 @@ impl<K, V> Sets<K, V> {
         let span = self.span.load(Acquire);
         // The row, and below it the column as a fraction of the width.
         let position = hash & (span - 1);
-        let number = (position * self.width as u64 >> COLUMN_BITS) as usize;
+        let number = ((position * self.width as u64) >> COLUMN_BITS) as usize;
         let segment = Segments::segment_of_shifted::<COLUMN_BITS>(position);
         let depth = (span.trailing_zeros() - COLUMN_BITS) as u8;
         // SAFETY: the row is below a published count, and is made of `depth` bits of the hash.
