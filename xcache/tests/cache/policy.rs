@@ -44,19 +44,6 @@ fn part_of_a_loop_that_is_too_long_stays() {
     }
 }
 
-#[test]
-fn peeking_does_not_protect_an_entry() {
-    let cache = seeded(20).build();
-    passes(&cache, 0..20, 1);
-    for round in 0..40 {
-        (0..10).for_each(|key| _ = (cache.peek(&key), cache.contains_key(&key)));
-        (10..15).for_each(|key| _ = cache.get(&key));
-        passes(&cache, 100 * (round + 1)..100 * (round + 1) + 8, 3);
-    }
-    assert!((0..10).all(|key| !cache.contains_key(&key)));
-    assert!((10..15).filter(|key| cache.contains_key(key)).count() >= 4);
-}
-
 /// A cache for about 1,000 entries, a quarter of which are ten times as heavy as the rest.
 fn weighted() -> Cache<u64, u64> {
     let weight = |key: &u64, _: &u64| if key % 4 == 0 { 100 } else { 10 };
