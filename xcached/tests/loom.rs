@@ -155,11 +155,13 @@ fn plugging_out_against_writes_that_skip_the_gate() {
         rig.start_read("a", 0, BUCKET).ok();
         let writer = |rig: &Rig| {
             rig.write("a", 0, &[1]).unwrap();
-            1 + u8::from(rig.try_write("a", 0, &[2]))
+            rig.try_write("a", 0, &[2])
         };
-        let ((), last) = race(&rig, |rig| rig.plug_out().unwrap(), writer);
+        let ((), inline) = race(&rig, |rig| rig.plug_out().unwrap(), writer);
         assert_eq!(rig.stats().count(BucketState::Dirty), 0);
-        assert_eq!(rig.mock.get("a").unwrap()[0], last);
+        assert_eq!(rig.mock.get("a").unwrap()[0], 1 + u8::from(inline));
+        // The cache took it, so the last flush must have covered it.
+        assert!(!inline || rig.mock.durable("a", 0, 1) == [2]);
     });
 }
 

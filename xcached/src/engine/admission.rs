@@ -45,7 +45,7 @@ impl Engine {
             NodeWaiter::Task(task) => match self.open(&task.name) {
                 Ok(Some(handle)) => self.later(move |engine| engine.submit_task(&handle, task)),
                 Ok(None) => return Outcome::Retry(NodeWaiter::Task(task)),
-                Err(error) => self.fail(task, error),
+                Err(error) => self.fail(*task, error),
             },
             NodeWaiter::Replacement(replacement) => {
                 let opened = replacement.names().map(|name| self.open(name)).collect();

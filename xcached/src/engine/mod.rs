@@ -120,9 +120,9 @@ impl Engine {
         agenda::defer(move || done(reply));
     }
 
-    fn fail(&self, mut task: Box<Task>, error: Error) {
+    fn fail(&self, mut task: Task, error: Error) {
         task.error = Some(error);
-        self.finish(*task);
+        self.finish(task);
     }
 
     /// Takes a request that was not served inline.
@@ -206,7 +206,7 @@ impl Engine {
         task.buffer = buffer;
         let (end, limit) = (offset.saturating_add(len), config.object_size as u64);
         if end > limit {
-            return self.fail(task, Error::OutOfRange { end, limit });
+            return self.fail(*task, Error::OutOfRange { end, limit });
         }
         if len == 0 {
             return self.finish(*task);

@@ -6,6 +6,7 @@
 use std::sync::{Arc, OnceLock, Weak};
 
 use xcache::refcache::{Entry, Hooks};
+use xsync::CachePadded;
 use xsync::atomic::{AtomicBool, Ordering::Relaxed};
 use xworkq::WorkQueue;
 
@@ -21,11 +22,16 @@ const HIT_SPINS: usize = if xsync::MODEL { 0 } else { 1024 };
 
 type Job = Box<dyn FnOnce(&mut Object, &mut Env<'_>) + Send>;
 
+/// A hit writes the entry's reference count and the queue's word. The count lies just before this,
+/// so the two share a cache line; what a hit only reads is boxed, so that it stays on every core.
+#[repr(C)]
 pub(crate) struct Node {
-    queue: WorkQueue<Object, Job>,
+    queue: WorkQueue<Box<CachePadded<Object>>, Job>,
     /// Whether a bucket is unwritten, for `on_finalize`. It is written by the holder of a handle,
     /// and the reference count orders that before the hook.
     unwritten: AtomicBool,
+    /// Brings an entry to 128 bytes, which keeps the next one off this one's line.
+    _padding: [u64; 9],
 }
 
 pub(super) struct Object {
@@ -48,8 +54,9 @@ impl Node {
     pub(super) fn new(machine: Machine) -> Self {
         let listing = Listing::default();
         Self {
-            queue: WorkQueue::new(Object { machine, listing }),
+            queue: WorkQueue::new(Box::new(CachePadded::new(Object { machine, listing }))),
             unwritten: AtomicBool::new(false),
+            _padding: [0; 9],
         }
     }
 }
@@ -88,7 +95,7 @@ impl Hooks<Name, Node> for ObjectHooks {
         let Some(engine) = self.engine() else {
             return;
         };
-        let Object { machine, listing } = node.queue.get_mut();
+        let Object { machine, listing } = &mut ***node.queue.get_mut();
         assert_eq!(machine.unwritten(), 0, "an object left with unwritten data");
         let mut env = engine.env();
         machine.shed(true, &mut env);
@@ -197,7 +204,8 @@ impl Engine {
             };
             let mut spins = 0;
             loop {
-                let others = |object: &mut _, job| self.run_job(handle, object, job);
+                let others =
+                    |object: &mut Box<CachePadded<_>>, job| self.run_job(handle, object, job);
                 if let Some(hit) = handle
                     .queue
                     .try_run_with(|object| serve(handle, object), others)

@@ -226,7 +226,7 @@ impl Engine {
             pool.enter(&mut state, Phase::Calm);
             drop(state);
             self.later(Self::wake_frame_waiters);
-            self.fail(waiter.task, self.full());
+            self.fail(*waiter.task, self.full());
             return Outcome::Done;
         }
         state.wanted = state.wanted.max(waiter.frames);
