@@ -156,6 +156,14 @@ pub(super) struct Serve {
         help_heading = "Serving"
     )]
     pub(super) max_connections: NonZeroUsize,
+    /// How long to watch a busy connection for its next request before sleeping; 0 saves that CPU
+    #[arg(
+        long,
+        value_name = "MICROSECONDS",
+        default_value_t = 50,
+        help_heading = "Serving"
+    )]
+    pub(super) poll_time: u16,
     /// How long to retry a flush that fails at exit
     #[arg(
         long,

@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::net::{Shutdown, TcpListener};
-use std::num::NonZeroUsize;
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
@@ -15,6 +14,7 @@ use xcached::nbd::{self, Export, Stream};
 use xsync::{Condvar, Mutex};
 
 use super::args::Serve;
+use super::polling::PollingReader;
 use super::{Context, Result, log, spawn};
 
 /// How long a client may be silent before it has chosen an export.
@@ -119,18 +119,23 @@ impl Clients {
     pub(super) fn start(
         listener: Listener,
         export: Arc<Export>,
-        limit: NonZeroUsize,
+        args: &Serve,
     ) -> Result<Arc<Self>> {
         let clients = Arc::new(Self::default());
         let all = clients.clone();
+        let (limit, poll_time) = (
+            args.max_connections,
+            Duration::from_micros(args.poll_time.into()),
+        );
         spawn("xcached-accept", move || {
             for number in 1.. {
                 let accepted = listener.accept().context("cannot accept a client");
                 let admitted = accepted.inspect_err(|_| thread::sleep(ACCEPT_PAUSE));
                 let admitted = admitted.and_then(|stream| all.seat(number, stream, limit.get()));
                 let export = export.clone();
-                let started =
-                    admitted.and_then(|seat| spawn("xcached-client", move || seat.serve(&export)));
+                let started = admitted.and_then(|seat| {
+                    spawn("xcached-client", move || seat.serve(&export, poll_time))
+                });
                 started.unwrap_or_else(log);
             }
         })?;
@@ -180,11 +185,11 @@ impl Clients {
 }
 
 impl Seat {
-    fn serve(self, export: &Export) {
+    fn serve(self, export: &Export, poll_time: Duration) {
         use ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof, WouldBlock};
 
         let number = self.number;
-        match converse(&self.stream, export) {
+        match converse(&self.stream, export, poll_time) {
             Err(error) if error.kind() == WouldBlock => {
                 log(format_args!(
                     "client {number} is dropped: it did not finish negotiating"
@@ -198,11 +203,11 @@ impl Seat {
     }
 }
 
-fn converse(stream: &Stream, export: &Export) -> io::Result<()> {
+fn converse(stream: &Stream, export: &Export, poll_time: Duration) -> io::Result<()> {
     stream.set_timeouts(Some(NEGOTIATION_TIMEOUT), Some(NEGOTIATION_TIMEOUT))?;
     if nbd::negotiate(&mut &*stream, &mut &*stream, export)? {
         stream.set_timeouts(None, None)?;
-        nbd::transmit(stream, stream, export)?;
+        nbd::transmit(PollingReader::new(stream, poll_time), stream, export)?;
     }
     Ok(())
 }

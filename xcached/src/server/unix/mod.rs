@@ -3,6 +3,7 @@
 mod args;
 mod control;
 mod listener;
+mod polling;
 mod store;
 
 use std::fmt::Display;
@@ -73,7 +74,7 @@ fn run(args: &Serve) -> Result<()> {
         cache.capacity(),
         listener.uri()
     ));
-    let clients = Clients::start(listener, export.clone(), args.max_connections)?;
+    let clients = Clients::start(listener, export.clone(), args)?;
 
     for signal in &mut signals {
         match signal {
