@@ -41,6 +41,7 @@ macro_rules! commands {
 commands! {
     Sim => sim,
     Table => table,
+    Cached => cached,
     Slab => slab,
     Check => check,
     Lookup => lookup,

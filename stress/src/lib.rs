@@ -17,6 +17,8 @@ pub mod output;
 pub mod trace;
 
 #[cfg(feature = "cli")]
+mod cached;
+#[cfg(feature = "cli")]
 mod check;
 #[cfg(feature = "cli")]
 pub mod cli;

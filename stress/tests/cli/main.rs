@@ -2,6 +2,7 @@
 
 #![cfg(all(feature = "cli", not(any(loom, shuttle))))]
 
+mod cached;
 mod check;
 mod lookup;
 mod output;
