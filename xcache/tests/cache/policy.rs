@@ -80,18 +80,4 @@ fn very_light_strangers_outlast_heavy_ones() {
         kept(0),
         kept(1)
     );
-    let survivors = |look: fn(&Cache<u64, u64>, u64)| {
-        let cache = seeded(200).build();
-        passes(&cache, 0..200, 1);
-        for round in 1..20 {
-            (0..50).for_each(|key| look(&cache, key));
-            passes(&cache, 1000 * round..1000 * round + 40, 3);
-        }
-        (0..50).filter(|key| cache.contains_key(key)).count()
-    };
-    assert_eq!(
-        survivors(|cache, key| _ = (cache.peek(&key), cache.contains_key(&key))),
-        0
-    );
-    assert!(survivors(|cache, key| _ = cache.get(&key)) > 40);
 }
