@@ -57,6 +57,14 @@ fn strangers_of_unequal_weights_do_not_wash_out_part_of_a_loop() {
 }
 
 #[test]
+fn with_weights_a_scan_does_not_flush_the_keys_in_use() {
+    let cache = weighted();
+    passes(&cache, 0..500, 3);
+    passes(&cache, 10_000..30_000, 1);
+    assert!(passes(&cache, 0..500, 1) > 0.9);
+}
+
+#[test]
 fn with_weights_a_new_working_set_gets_in() {
     let cache = weighted();
     passes(&cache, 0..1000, 10);

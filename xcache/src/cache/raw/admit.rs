@@ -82,7 +82,7 @@ impl<'a, K, V> Access<'a, K, V> {
             if self.core.features.expiry.is_some() && self.reap(&mut claim) {
                 continue;
             }
-            if weighted && self.evict_by_weight(rank.is_some(), &mut claim) {
+            if weighted && self.evict_by_weight(&mut rank, &mut claim) {
                 continue;
             }
             if let Some(page) = self.set.pick_page(lot(self.hash)) {

@@ -291,8 +291,11 @@ impl Ranks {
     pub fn spare_stranger(&mut self, used: u32) -> Option<usize> {
         let window = used & !self.settled(used);
         let unhit = window & self.idle.at_least(1);
-        let wanted = u32::from(self.window / WINDOW_UNIT);
-        (unhit != 0 && window.count_ones() >= wanted).then(|| self.turn_hand(unhit))
+        (unhit != 0 && !self.is_window_short(used)).then(|| self.turn_hand(unhit))
+    }
+
+    pub fn is_window_short(&self, used: u32) -> bool {
+        (used & !self.settled(used)).count_ones() < u32::from(self.window / WINDOW_UNIT)
     }
 
     /// A stranger takes its victim's slot, so a hand that circles the window's slots meets them

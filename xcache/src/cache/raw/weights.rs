@@ -4,7 +4,8 @@
 //! evict settled entries and light ones would fill what it left over, until strangers had washed
 //! out the settled part; and sets would gain and lose entries without bound. Hence these rules:
 //!
-//! - Room beyond the first victim's comes from the windows, here or in other sets.
+//! - Room beyond the first victim's comes from the windows, here or in other sets. So does the
+//!   first victim of a stranger whose own window is short of entries.
 //! - A stranger that fits into left-over room still enters the window.
 //! - A very light stranger settles at once, as keeping it costs next to nothing.
 //! - A set with far fewer entries than the mean takes from others, and one with far more from itself.
@@ -29,6 +30,13 @@ const POOR: usize = 1;
 const RICH: usize = 6;
 
 impl<K, V> Set<'_, K, V> {
+    /// Whether `hash` is a stranger's, and the window has no victim for it.
+    fn has_vacancy_for(&mut self, hash: u64) -> bool {
+        let mut page = self.first_page();
+        let used = page.used();
+        page.ranks().is_window_short(used) && self.ghosts().recall(hash).is_none()
+    }
+
     fn take_stranger(&mut self) -> Option<Item<K, V>> {
         let mut page = self.first_page();
         let used = page.used();
@@ -38,15 +46,15 @@ impl<K, V> Set<'_, K, V> {
 }
 
 impl<K, V> Access<'_, K, V> {
-    /// Evicts one entry if these rules choose it. `again` says that the entry in need of room has
-    /// had its first victim, or its rank.
-    pub(super) fn evict_by_weight(&mut self, again: bool, claim: &mut Claim) -> bool {
+    /// Evicts one entry if these rules choose it. `rank` is that of the entry in need of room, once
+    /// that is decided.
+    pub(super) fn evict_by_weight(&mut self, rank: &mut Option<Rank>, claim: &mut Claim) -> bool {
         let core = self.core;
         let (quarters, len) = (self.set.len() * core.sets.count() * 4, core.budget.len());
         if quarters < len * POOR && self.ask_around(claim, ASKED, true) {
             return true;
         }
-        if !again || quarters > len * RICH {
+        if quarters > len * RICH || (rank.is_none() && !self.set.has_vacancy_for(self.hash)) {
             return false;
         }
         let stranger = self.set.take_stranger().or_else(|| {
@@ -56,7 +64,18 @@ impl<K, V> Access<'_, K, V> {
                 core.sets.try_lock_number(number)?.take_stranger()
             })
         });
-        stranger.map(|item| self.evicted(item, claim)).is_some()
+        let Some(stranger) = stranger else {
+            return false;
+        };
+        self.evicted(stranger, claim);
+        if rank.is_none() {
+            *rank = Some(Rank::NEW);
+            self.set.ghosts().remember(self.hash, None);
+            let mut page = self.set.first_page();
+            let used = page.used();
+            page.ranks().advance(used);
+        }
+        true
     }
 
     /// The rank of an entry that needed no victim, if the cache is full all the same.
