@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::{BATCH, Contender, Key, Keys, Latency, Run, Subject, Workload, run_for};
+use super::{BATCH, Contender, Key, Keys, Latency, Run, Subject, Workload, run_for, run_to_end};
 use crate::Result;
 
 /// The requests that a thread claims at a time: enough to make the shared position cost nothing.
@@ -78,6 +78,19 @@ impl<'a, K: Key> Runner<'a, K> {
         })?;
         let misses: u64 = states.iter().map(|(_, misses)| misses).sum();
         Ok((run, misses as f64 / run.total_ops as f64))
+    }
+
+    /// Serves `batches` batches of [`BATCH`] requests on each thread.
+    pub fn serve(&self, threads: usize, batches: u64) -> Result<Run> {
+        run_to_end(
+            &mut vec![(&[][..], 0..batches); threads],
+            |(claimed, left)| {
+                left.next().map_or(0, |_| {
+                    self.subject.serve(self.next_batch(claimed));
+                    BATCH as u64
+                })
+            },
+        )
     }
 
     /// Serves requests for `duration`, and times each one.
