@@ -310,6 +310,24 @@ fn two_evictions_from_a_queue_of_one() {
     });
 }
 
+/// Threads outnumber lanes, so two may share a cursor and a stack of nodes. Both then aim at one
+/// cell, and the loser must not take the winner's ticket for a dead one.
+#[test]
+fn two_inserts_from_one_lane() {
+    check(|| {
+        let rig = Arc::new(Rig::build(Rig::builder(3, FIFO), false));
+        drop(rig.add(1));
+        let spare = [rig.add(2), rig.add(3)];
+        spare
+            .into_iter()
+            .for_each(|it| assert!(rig.cache.remove(&it.handle)));
+        thread::spawn(xsync::thread_index).join().unwrap();
+        race(&rig, |rig| drop(rig.add(2)), |rig| drop(rig.add(3)));
+        assert_eq!(rig.cache.len(), 3);
+        rig.finish();
+    });
+}
+
 /// A peek moves the head past dead tickets, and must not take a new one for dead.
 #[test]
 fn peek_against_insert() {

@@ -50,7 +50,7 @@ impl<K: Eq, V> Advisers<K, V> {
 
 impl<K: Hash + Eq, V, S: BuildHasher> RefCache<K, V, S> {
     /// Stores a new entry for `key`, evicting as needed, and invalidates the old one in either
-    /// table. Holders of the old entry keep it.
+    /// table. Holders of the old entry keep it. A lookup during the call may find neither.
     ///
     /// # Errors
     ///

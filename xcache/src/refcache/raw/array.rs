@@ -1,4 +1,4 @@
-//! Fixed arrays whose allocation may be refused, and a hint for fetching from them.
+//! Fixed arrays whose allocation may be refused.
 
 use std::alloc::Layout;
 use std::marker::PhantomData;
@@ -58,19 +58,4 @@ impl<T> Drop for Array<T> {
         // SAFETY: the elements are initialised and never used again; the block frees the memory.
         unsafe { std::ptr::drop_in_place::<[T]>(&mut **self) }
     }
-}
-
-/// Starts fetching the first cache line of `target`, to be written. A line that is read first and
-/// written next would otherwise travel between cores twice.
-#[inline(always)]
-pub(super) fn prefetch_for_write<T>(target: &T) {
-    let address = std::ptr::from_ref(target);
-    #[cfg(all(target_arch = "x86_64", not(miri)))]
-    // SAFETY: the instruction never faults and changes nothing. 64-bit processors that lack it
-    // treat it as a no-op.
-    unsafe {
-        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
-    }
-    #[cfg(not(all(target_arch = "x86_64", not(miri))))]
-    xhash::raw::prefetch(address);
 }

@@ -9,12 +9,13 @@
 //! from a chain bumps the stripe's version first, and a search that sees it change starts again.
 //! A search never waits for a writer.
 
+use xhash::raw::prefetch_for_write;
 use xsync::atomic::Ordering::{Acquire, Relaxed, Release};
 use xsync::atomic::{AtomicU32, AtomicU64};
 use xsync::{MODEL, RawSpinLock};
 
 use super::NIL;
-use super::array::{Array, prefetch_for_write};
+use super::array::Array;
 use super::node::Node;
 use crate::refcache::BuildError;
 

@@ -7,13 +7,14 @@
 //! inserter keeps its victims' shares for the newcomer, so a full cache of equal entries only
 //! reads the totals.
 
+use xhash::raw::prefetch_for_write;
 use xsync::atomic::AtomicU64;
 use xsync::atomic::Ordering::{Acquire, Relaxed, Release};
 use xsync::{Backoff, CachePadded, MODEL, Mutex, MutexGuard};
 
 use super::Core;
 use super::aftermath::Aftermath;
-use super::array::{Array, prefetch_for_write};
+use super::array::Array;
 use super::index::Locked;
 use super::ring::{Ring, Ticket};
 use super::word::{FINALIZING, REFERENCED, State, Word};

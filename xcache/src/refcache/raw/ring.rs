@@ -15,11 +15,12 @@
 //! When dead tickets have stretched the queue to the size of the ring, the next push cycles it
 //! once, which drops them and keeps the order of the rest.
 
+use xhash::raw::prefetch_for_write;
 use xsync::atomic::AtomicU64;
 use xsync::atomic::Ordering::{Acquire, Relaxed, Release};
 use xsync::{CachePadded, MODEL};
 
-use super::array::{Array, prefetch_for_write};
+use super::array::Array;
 use super::index::Index;
 use super::node::Node;
 use super::word::Word;
@@ -219,7 +220,9 @@ impl Ring {
         let (position, ticket) = self.pop_before(nodes, own_lane(&self.lanes), u64::MAX)?;
         let left = self.left(position + 1);
         let ahead = |by| (by <= left).then(|| self.hint(nodes, position + by))?;
-        ahead(NODE_LOOKAHEAD).map(prefetch_for_write);
+        if let Some(node) = ahead(NODE_LOOKAHEAD) {
+            prefetch_for_write(node);
+        }
         if let Some(node) = ahead(STRIPE_LOOKAHEAD) {
             index.prefetch(node.hash.load(Relaxed));
         }
@@ -273,7 +276,7 @@ impl Ring {
         let first = self.prefetch_run(start)..start + self.run.min(NODE_LOOKAHEAD);
         first
             .filter_map(|position| self.hint(nodes, position))
-            .for_each(prefetch_for_write);
+            .for_each(|node| prefetch_for_write(node));
         Some(start)
     }
 
