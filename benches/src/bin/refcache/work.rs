@@ -8,10 +8,8 @@ use xstress::measure::key_of;
 use xstress::output::{Column, Table};
 use xstress::{Context, Error, Result, row};
 
-const REQUESTS: u64 = 200_000;
-
-/// Counts each policy at 128K and at 1M entries, as the difference between a run with the requests
-/// and one without.
+/// Counts each policy at 128K and at 1M entries, as the difference between a run with a request
+/// for each entry and a run with none.
 pub fn table(policies: &[Contender<u64>], options: &Options) -> Result<Table> {
     options.check_rivals(policies)?;
     let columns = [
@@ -24,9 +22,9 @@ pub fn table(policies: &[Contender<u64>], options: &Options) -> Result<Table> {
     let selected = options.select(policies);
     for (number, policy) in policies.iter().enumerate() {
         if selected.iter().any(|it| it.name == policy.name) {
-            let each = |entries| -> Result<f64> {
-                let added = count(number, entries, REQUESTS)? - count(number, entries, 0)?;
-                Ok(added / REQUESTS as f64)
+            let each = |entries: u64| -> Result<f64> {
+                let added = count(number, entries, entries)? - count(number, entries, 0)?;
+                Ok(added / entries as f64)
             };
             let (small, large) = (each(1 << 17)?, each(1 << 20)?);
             table.push(row![policy.name, small, large, large / small]);
@@ -59,8 +57,9 @@ fn count(policy: usize, entries: u64, requests: u64) -> Result<f64> {
 /// Fills a cache, warms it with as many requests again, and then serves `requests` more.
 pub fn replay(policy: &Contender<u64>, entries: u64, requests: u64) {
     let cache = policy.build(entries as usize);
-    let draws = (0..entries + requests).map(|draw| key_of(draw) % (2 * entries));
+    let mut rng = fastrand::Rng::with_seed(1);
+    let draws = (0..entries + requests).map(|_| rng.u64(..2 * entries));
     for id in (0..entries).chain(draws) {
-        cache.serve(&[id]);
+        cache.serve(&[key_of(id)]);
     }
 }
