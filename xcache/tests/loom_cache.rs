@@ -125,15 +125,51 @@ fn a_shared_read_against_a_write() {
 fn a_shared_read_sees_what_was_written_before_the_set_was_shared() {
     check(|| {
         let cache = filled(Cache::builder(1), 0);
-        let (_, read) = race(
+        let (read, ()) = race(
             &cache,
+            |cache| cache.read(&0, Value::number),
             |cache| {
                 cache.insert(0, Value::new(0));
                 share(cache, 0);
             },
-            |cache| cache.read(&0, Value::number),
         );
         assert!(matches!(read, None | Some(0)));
+    });
+}
+
+/// The writer finds the seat taken for another set, or finds only a later claim than the read's.
+#[test]
+fn shared_reads_of_two_sets_against_a_write() {
+    for (first, second) in [(0, 1), (1, 0), (0, 2), (2, 0), (0, 3), (3, 0)] {
+        check(move || {
+            let cache = filled(Cache::builder(4), 4);
+            [first, second]
+                .into_iter()
+                .for_each(|key| share(&cache, key));
+            let (read, ()) = race(
+                &cache,
+                move |cache| [first, second].map(|key| cache.read(&key, Value::number)),
+                |cache| _ = cache.update(&0, |value| *value = Value::new(0)),
+            );
+            assert_eq!(read, [Some(first), Some(second)]);
+        });
+    }
+}
+
+/// Models have two seats, so the first and the third thread to read have the same one.
+#[test]
+fn two_readers_of_one_seat_against_a_write() {
+    check(|| {
+        let cache = filled(Cache::builder(1), 1);
+        share(&cache, 0);
+        assert_eq!(xsync::thread_index(), 0);
+        assert_eq!(thread::spawn(xsync::thread_index).join().unwrap(), 1);
+        let read = |cache: &Cache<u32, Value>| assert_eq!(cache.read(&0, Value::number), Some(0));
+        let write = move |cache: &Cache<u32, Value>| {
+            read(cache);
+            cache.update(&0, |value| *value = Value::new(0));
+        };
+        race(&cache, write, read);
     });
 }
 
@@ -278,7 +314,7 @@ fn a_load_against_a_remove() {
             shared.0.remove(&0);
             assert_eq!(load(shared), 2);
         });
-        assert_eq!(shared.0.get(&0), Some(2));
+        assert_eq!((shared.0.get(&0), shared.0.len()), (Some(2), 1));
     });
 }
 

@@ -110,6 +110,18 @@ fn resizing_against_writers() {
 }
 
 #[test]
+fn each_of_two_calls_that_lower_the_capacity_returns_within_it() {
+    check(|| {
+        let cache = Arc::new(Cache::new(6));
+        (0..6).for_each(|key| _ = cache.insert(key, ()));
+        on_threads(2, move |_| {
+            cache.set_capacity(2);
+            assert!(cache.len() <= 2);
+        });
+    });
+}
+
+#[test]
 fn the_listener_hears_of_each_value_once() {
     check(|| {
         let [stored, heard] = [(); 2].map(|()| Arc::new(Mutex::new(Vec::new())));

@@ -53,7 +53,7 @@ pub mod hint {
 /// Threads.
 pub mod thread {
     pub use crate::backend::thread::{
-        Builder, JoinHandle, Thread, ThreadId, current, park, spawn, yield_now,
+        Builder, JoinHandle, LocalKey, Thread, ThreadId, current, park, spawn, yield_now,
     };
 
     /// Sleeps for `duration`. Models have no time, so there it yields.

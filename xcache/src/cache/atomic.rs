@@ -39,9 +39,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
     /// Changes the value of `key` in place, if it has one, and returns what `change` returns.
     ///
-    /// It is a use of the entry, and does not restart its time to live. The listener is not
-    /// called, unless the entry has become heavier than the capacity and is evicted. If `change`
-    /// panics, the value stays as it was left.
+    /// It is a use of the entry, and does not restart its time to live. The listener does not
+    /// hear of the change. An entry that grows evicts others, and is itself evicted if it outgrows
+    /// the capacity. If `change` panics, the value stays as it was left.
     ///
     /// ```
     /// let cache = xcache::Cache::new(10);

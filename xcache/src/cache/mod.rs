@@ -61,21 +61,23 @@ use raw::{Core, Expiry};
 /// value's `Clone`, and the closures of [`read`](Self::read), [`update`](Self::update),
 /// [`compute`](Self::compute), [`remove_if`](Self::remove_if) and [`retain`](Self::retain) run
 /// under it. Keep them short, and do not call the same cache from them: from a closure, that
-/// panics where it could deadlock. Loaders and the listener run with no lock held.
+/// panics where it could deadlock. Nor drop a future there that is loading into it. Loaders and
+/// the listener run with no lock held.
 ///
 /// A set that is only being read, by threads that nearly always hit, is read by many at once and
 /// without writing to it, so popular keys scale. That holds in a cache without expiry or
 /// statistics.
 ///
 /// If any code of yours panics, the panic reaches the caller and the cache stays usable, with its
-/// counts right.
+/// counts right. A value that had not been stored yet may then be dropped under the lock.
 ///
 /// # Costs
 ///
 /// A call on one key takes constant time, apart from the entries that it evicts. Memory is
 /// allocated as the cache fills, a few sets at a time. A full cache takes about
 /// `1.4 * size_of::<(K, V)>() + 9` bytes an entry, and 11 more for each of weights, expiry and a
-/// time to idle. Once full, it allocates only for a load, or when one call takes out more than
+/// time to idle. With weights, or a capacity that was changed, it can be up to twice that.
+/// Once full, it allocates only for a load, or when one call takes out more than
 /// four entries that need a `Drop` or a listener.
 ///
 /// # Threads
@@ -245,7 +247,7 @@ impl<K, V, S> Cache<K, V, S> {
         self.core.set_capacity(capacity);
     }
 
-    /// Gives back the memory that the present entries do not need. Under 3 bytes are kept for
+    /// Gives back the memory that the present entries do not need. From 3 to 6 bytes are kept for
     /// each entry that the cache once held.
     pub fn shrink_to_fit(&self) {
         self.core.shrink_to_fit();

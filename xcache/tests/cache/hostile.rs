@@ -171,7 +171,11 @@ fn a_panic_anywhere_leaves_the_cache_whole() {
 fn a_closure_that_calls_its_cache_panics_and_does_not_hang() {
     let cache = Cache::new(10);
     cache.insert(1, 1);
-    let calls: [&dyn Fn(); 4] = [
+    let other = Cache::new(10);
+    other.insert(1, 1);
+    let calls: [&dyn Fn(); 6] = [
+        &|| _ = cache.update(&1, |_| other.read(&1, |_| cache.get(&1))),
+        &|| _ = cache.read(&1, |_| cache.get_or_insert_with(2, || 2)),
         &|| _ = cache.read(&1, |_| cache.get(&1)),
         &|| _ = cache.update(&1, |_| cache.set_capacity(cache.capacity() - 1)),
         &|| _ = cache.remove_if(&1, |_| cache.remove(&1).is_some()),
@@ -184,6 +188,27 @@ fn a_closure_that_calls_its_cache_panics_and_does_not_hang() {
     {
         (0..hits).for_each(|_| assert_eq!(cache.get(&1), Some(1)));
         assert!(panic_of(call).unwrap().contains("called the same cache"));
-        assert_eq!(cache.get(&1), Some(1));
+        assert_eq!((cache.get(&1), cache.capacity()), (Some(1), 10));
     }
+}
+
+#[test]
+fn a_split_after_a_panic_in_retain_keeps_every_key_in_reach() {
+    // A key's low 16 bits are its hash, so keys can be sent to a row of choice.
+    let keys_in = |row: u64, count: u64| {
+        let hash = (0..).find(|&hash| xhash::raw::spread(hash) >> 16 & 0xff == row);
+        (0..count).map(move |n| n << 16 | hash.unwrap())
+    };
+    let cache = Cache::builder(1).hasher(Masked(0xffff)).build();
+    cache.set_capacity(10_000);
+    // One set of four pages, of which the last moves out when there are 16 rows.
+    let keys: Vec<_> = keys_in(0, 96).chain(keys_in(8, 32)).collect();
+    keys.iter().for_each(|&key| _ = cache.insert(key, ()));
+    let keep = |key: &u64, _: &()| {
+        assert_ne!(*key, keys[64]);
+        !keys[32..64].contains(key)
+    };
+    assert!(panic_of(|| cache.retain(keep)).is_some());
+    keys_in(1, 150).for_each(|key| _ = cache.insert(key, ()));
+    assert!(keys[64..].iter().all(|key| cache.contains_key(key)));
 }

@@ -220,7 +220,7 @@ impl<'a, K, V> Access<'a, K, V> {
             last = (start + step) % count;
             let mut other = core.sets.try_lock_number(last)?;
             let place = other.victim(lot(self.hash))?;
-            (other.len() * count >= share).then(|| other.take(place))
+            (other.len().saturating_mul(count) >= share).then(|| other.take(place))
         });
         self.advance_rover(last);
         victim.map(|victim| self.evicted(victim, claim)).is_some()

@@ -15,9 +15,11 @@
 //! A reader writes its seat and then reads the state, and a locker does the reverse, which
 //! Release and Acquire alone do not order. So the locker inspects a seat by a read-modify-write.
 //! That either comes after the reader's claim and sees it, or before it and shows the new state.
+//! A plain store to that word would end the inspection's release sequence, and hide the new state
+//! from the next claim. So a reader leaves by copying its claim to a second word.
 
 use xsync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use xsync::atomic::{AtomicU8, AtomicU64, AtomicUsize};
+use xsync::atomic::{AtomicU8, AtomicU64};
 use xsync::{CachePadded, MODEL};
 
 const FREE: u8 = 0;
@@ -25,7 +27,8 @@ const LOCKED: u8 = 1;
 const SHARED: u8 = 2;
 const DRAINING: u8 = 3;
 
-const VACANT: usize = usize::MAX;
+/// The bits of a claim that name the set. Sets that agree in them wait for each other's readers.
+const SET_BITS: u64 = 0xffff;
 
 pub struct Latch(AtomicU8);
 
@@ -97,8 +100,8 @@ impl Latch {
 
 /// The seats of one cache.
 pub struct Readers {
-    /// The number of the set that a thread is reading. Threads that have the same seat take turns.
-    seats: Box<[CachePadded<AtomicUsize>]>,
+    /// A thread that finds its seat taken by another locks the set instead.
+    seats: Box<[CachePadded<Words>]>,
     /// A bit for each set that is probably shared. It is kept apart from the set, because looking
     /// at a line before locking it would fetch the line twice. It orders nothing.
     hints: Box<[AtomicU64]>,
@@ -106,21 +109,26 @@ pub struct Readers {
     pub patience: u8,
 }
 
+/// A seat is taken while its two words differ.
+#[derive(Default)]
+struct Words {
+    /// The latest claim: a serial number, above the low bits of the set's number.
+    claimed: AtomicU64,
+    /// The latest claim that was given up.
+    left: AtomicU64,
+}
+
 /// A reader's claim on its seat.
-pub struct Seat<'a>(&'a AtomicUsize);
+pub struct Seat<'a> {
+    left: &'a AtomicU64,
+    claim: u64,
+}
 
 impl Drop for Seat<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        // Release: pairs with the AcqRel in `are_clear_of` and the Acquire claim in `enter`.
-        let order = Release;
-        if cfg!(loom) {
-            // loom does not order a store after another thread's read-modify-write of the value
-            // that it replaces, as the memory model does, and would let the claim live on.
-            self.0.swap(VACANT, order);
-        } else {
-            self.0.store(VACANT, order);
-        }
+        // Release: pairs with the Acquire loads in `are_clear_of` and `enter`.
+        self.left.store(self.claim, Release);
     }
 }
 
@@ -137,7 +145,7 @@ impl Readers {
                 (expected_sets / 64).clamp(1, 1024),
             ),
         };
-        let seat = |_| CachePadded::new(AtomicUsize::new(VACANT));
+        let seat = |_| CachePadded::default();
         let word = |_| AtomicU64::new(0);
         Self {
             seats: (0..seats.next_power_of_two()).map(seat).collect(),
@@ -181,16 +189,28 @@ impl Readers {
         let index = xsync::thread_index() & (self.seats.len() - 1);
         // SAFETY: the length is a power of two, so the mask keeps the index below it.
         let seat = unsafe { self.seats.get_unchecked(index) };
-        // Acquire: pairs with the AcqRel in `are_clear_of`, or the Release of a `Seat` after it.
-        let claimed = seat.compare_exchange(VACANT, number, Acquire, Relaxed);
-        let seat = claimed.ok().map(|_| Seat(seat))?;
+        // Acquire: pairs with the Release of a `Seat`, if another thread had this one last.
+        let last = seat.left.load(Acquire);
+        let claim = (last | SET_BITS).wrapping_add(1) | number as u64 & SET_BITS;
+        // AcqRel: pairs with the AcqRel in `are_clear_of`. It shows us a new state, and shows the
+        // locker that the seat's earlier reads are over.
+        seat.claimed
+            .compare_exchange(last, claim, AcqRel, Relaxed)
+            .ok()?;
+        let seat = Seat {
+            left: &seat.left,
+            claim,
+        };
         // Acquire: pairs with the Release in `Latch::leave`.
         (latch.0.load(Acquire) == SHARED).then_some(seat)
     }
 
     fn are_clear_of(&self, number: usize) -> bool {
-        // AcqRel: pairs with the Release of a `Seat`, and with the Acquire claim in `enter`.
-        let mut seats = self.seats.iter();
-        seats.all(|seat| seat.fetch_add(0, AcqRel) != number)
+        self.seats.iter().all(|seat| {
+            // AcqRel: pairs with the claim in `enter`.
+            let claim = seat.claimed.fetch_add(0, AcqRel);
+            // Acquire: pairs with the Release of a `Seat`.
+            (claim ^ number as u64) & SET_BITS != 0 || seat.left.load(Acquire) == claim
+        })
     }
 }

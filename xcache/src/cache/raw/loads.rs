@@ -10,6 +10,7 @@ use std::mem;
 use std::task::{Context, Poll, Waker};
 
 use xhash::Equivalent;
+use xsync::unwind::FirstPanic;
 use xsync::{Arc, Condvar, Mutex};
 
 use super::{Core, reentry};
@@ -193,7 +194,13 @@ impl<V> Drop for Landing<V> {
             let before = mem::replace(&mut *flight.outcome.lock(), landed);
             flight.landed.notify_all();
             if let Outcome::Pending(seats) = before {
-                seats.wakers.into_iter().flatten().for_each(Waker::wake);
+                let mut panic = FirstPanic::new();
+                for waker in seats.wakers.into_iter().flatten() {
+                    panic.catch(|| waker.wake());
+                }
+                if !std::thread::panicking() {
+                    panic.resume();
+                }
             }
         }
     }
@@ -210,6 +217,8 @@ pub enum Begun<'a, K, V> {
 
 impl<K: Eq, V: Clone> Core<K, V> {
     pub fn begin_load(&self, hash: u64, key: K) -> Begun<'_, K, V> {
+        // Both a waiter and a leader may have to wait for a set.
+        reentry::before_waiting(self.sets.id());
         let mut access = self.access(hash);
         if let Some(place) = access.find(&key) {
             return Begun::Hit(access.use_value(place).clone());

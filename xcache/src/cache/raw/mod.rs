@@ -151,15 +151,12 @@ impl<K, V> Core<K, V> {
         Q: Equivalent<K> + ?Sized,
     {
         let mut access = self.access(hash);
-        let found = access.find(key);
-        let result = found.map(|place| read(access.use_value(place)));
-        access.finish();
-        self.count(if found.is_some() {
-            Event::Hit
-        } else {
-            Event::Miss
-        });
-        result
+        let Some(place) = access.find(key) else {
+            self.count(Event::Miss);
+            return None;
+        };
+        self.count(Event::Hit);
+        Some(read(access.use_value(place)))
     }
 
     /// Stores an entry for `lifetime` nanoseconds, or for the cache's own time to live.

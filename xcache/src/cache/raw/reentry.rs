@@ -8,6 +8,10 @@ xsync::thread_local!(
     static IN_CLOSURE: Cell<usize> = Cell::default()
 );
 xsync::thread_local!(
+    // The caches whose closures that one is nested in.
+    static OUTER: RefCell<Vec<usize>> = RefCell::default()
+);
+xsync::thread_local!(
     // The loads whose loaders this thread is inside of.
     static LOADING: RefCell<Vec<usize>> = RefCell::default()
 );
@@ -29,18 +33,36 @@ impl<F: FnMut()> Drop for OnExit<F> {
     }
 }
 
+type Stack = xsync::thread::LocalKey<RefCell<Vec<usize>>>;
+
+/// Runs `call` with `id` on `stack`. A thread that is ending has none, and goes unchecked.
+fn with_pushed<R>(stack: &'static Stack, id: usize, call: impl FnOnce() -> R) -> R {
+    let _ = stack.try_with(|ids| ids.borrow_mut().push(id));
+    let _exit = OnExit(|| _ = stack.try_with(|ids| ids.borrow_mut().pop()));
+    call()
+}
+
+fn is_on(stack: &'static Stack, id: usize) -> bool {
+    stack
+        .try_with(|ids| ids.borrow().contains(&id))
+        .unwrap_or(false)
+}
+
 /// Runs `call`, a user's closure, while a set of `cache` is locked.
 #[inline]
 pub fn in_closure<R>(cache: usize, call: impl FnOnce() -> R) -> R {
     let swap = |id| IN_CLOSURE.try_with(|current| current.replace(id));
     let outer = swap(cache).unwrap_or(0);
     let _exit = OnExit(|| _ = swap(outer));
-    call()
+    match outer {
+        0 => call(),
+        _ => with_pushed(&OUTER, outer, call),
+    }
 }
 
 pub fn is_in_closure(cache: usize) -> bool {
-    let inside = IN_CLOSURE.try_with(|current| current.get() == cache);
-    inside.unwrap_or(false)
+    let innermost = IN_CLOSURE.try_with(Cell::get).unwrap_or(0);
+    innermost == cache || (innermost != 0 && is_on(&OUTER, cache))
 }
 
 /// Panics if waiting for a lock of `cache` could deadlock.
@@ -53,17 +75,13 @@ pub fn before_waiting(cache: usize) {
 
 /// Runs `call`, which is all or part of the loader of `load`.
 pub fn in_loader<R>(load: usize, call: impl FnOnce() -> R) -> R {
-    // A thread that is ending has no list any more, and does without the check.
-    let _ = LOADING.try_with(|loads| loads.borrow_mut().push(load));
-    let _exit = OnExit(|| _ = LOADING.try_with(|loads| loads.borrow_mut().pop()));
-    call()
+    with_pushed(&LOADING, load, call)
 }
 
 /// Panics if this thread would wait for its own loader.
 pub fn before_joining(load: usize) {
-    let inside = LOADING.try_with(|loads| loads.borrow().contains(&load));
     assert!(
-        !inside.unwrap_or(false),
+        !is_on(&LOADING, load),
         "a loader asked the cache to load the key that it is loading"
     );
 }

@@ -424,7 +424,8 @@ impl<'a, K, V> Set<'a, K, V> {
                 && let Some(pages) = &mut self.links().overflow
                 && pages.len() > 1
             {
-                pages.swap_remove(number - 1);
+                // Keeps the order, on which a split relies from one pass to the next.
+                pages.remove(number - 1);
             }
         }
         self.state().overflow_tags = tags;

@@ -448,10 +448,15 @@ impl<K, V> Sets<K, V> {
         true
     }
 
-    /// Returns once every thread that held a set's lock at the call has let it go.
-    pub fn barrier(&self) {
+    /// Runs `change` and, if that says so, waits until every thread that held a set's lock has let
+    /// it go. Such calls take turns.
+    pub fn barrier_if(&self, change: impl FnOnce() -> bool) -> bool {
         let _plan = self.lock_plan();
-        (0..self.count()).for_each(|number| drop(self.lock_number(number)));
+        let needed = change();
+        if needed {
+            (0..self.count()).for_each(|number| drop(self.lock_number(number)));
+        }
+        needed
     }
 
     pub fn take_spare(&self) -> Overflow {

@@ -191,9 +191,12 @@ impl<K, V> Core<K, V> {
     }
 
     pub fn set_capacity(&self, capacity: u64) {
-        if self.budget.set_capacity(capacity) > capacity {
-            // Room is claimed under a set's lock, so after this nobody goes by the old capacity.
-            self.sets.barrier();
+        // Room is claimed under a set's lock, so after the barrier nobody goes by an old capacity.
+        let lowered = self
+            .sets
+            .barrier_if(|| self.budget.set_capacity(capacity) > capacity);
+        // Another call may have lowered it before, and still be evicting.
+        if lowered || self.budget.weight() > capacity {
             self.trim();
             self.shrink_to_fit();
         }
@@ -213,7 +216,7 @@ impl<K, V> Core<K, V> {
                 xsync::thread::yield_now();
             }
             if let Some(mut set) = self.sets.lock_number(turn % count)
-                && (set.len() * count >= self.budget.len() || fruitless > count)
+                && (set.len().saturating_mul(count) >= self.budget.len() || fruitless > count)
                 && let Some(place) = set.victim(turn / count)
             {
                 let item = set.take(place);

@@ -25,9 +25,9 @@ const LIGHT: u64 = 4;
 /// A cache counts as full with less than its capacity divided by this to spare.
 const LEFT_OVER: u64 = 64;
 /// A set is poor below this many quarters of the mean number of entries,
-const POOR: usize = 1;
+const POOR: u64 = 1;
 /// and rich above this many.
-const RICH: usize = 6;
+const RICH: u64 = 6;
 
 impl<K, V> Set<'_, K, V> {
     /// Whether `hash` is a stranger's, and the window has no victim for it.
@@ -50,7 +50,8 @@ impl<K, V> Access<'_, K, V> {
     /// that is decided.
     pub(super) fn evict_by_weight(&mut self, rank: &mut Option<Rank>, claim: &mut Claim) -> bool {
         let core = self.core;
-        let (quarters, len) = (self.set.len() * core.sets.count() * 4, core.budget.len());
+        let quarters = (self.set.len() as u64 * 4).saturating_mul(core.sets.count() as u64);
+        let len = core.budget.len() as u64;
         if quarters < len * POOR && self.ask_around(claim, ASKED, true) {
             return true;
         }
