@@ -5,7 +5,7 @@
 
 #![cfg(not(any(loom, shuttle)))]
 #![doc(hidden)]
-#![deny(unsafe_code)]
+#![forbid(unsafe_code)]
 
 pub mod args;
 mod error;

@@ -1,4 +1,5 @@
 //! The `xstress` command.
+#![forbid(unsafe_code)]
 
 #[cfg(not(any(loom, shuttle)))]
 fn main() -> std::process::ExitCode {

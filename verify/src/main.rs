@@ -1,4 +1,5 @@
 //! `cargo mutate`: see the README beside this package.
+#![forbid(unsafe_code)]
 
 #[cfg(not(any(loom, shuttle)))]
 fn main() -> anyhow::Result<()> {

@@ -122,6 +122,12 @@ where
         Some(self.reclaim.pin())
     }
 
+    #[inline(always)]
+    unsafe fn pin_briefly(&self) -> Option<R::Guard<'_>> {
+        // SAFETY: the caller's contract is the same.
+        Some(unsafe { self.reclaim.pin_briefly() })
+    }
+
     #[inline]
     fn protect<T>(guard: &R::Guard<'_>, shared: &AtomicPtr<T>) -> *mut T {
         guard.protect(shared)

@@ -235,7 +235,8 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
         is_key: impl Fn(&K) -> bool,
         read: impl FnOnce(&(K, V)) -> R,
     ) -> Option<R> {
-        if let Some(guard) = self.store.pin() {
+        // SAFETY: the guard does not leave this call.
+        if let Some(guard) = unsafe { self.store.pin_briefly() } {
             // SAFETY: the guard is from this table's store.
             return unsafe { self.find_unlocked(&guard, hash, is_key) }.map(read);
         }

@@ -59,6 +59,16 @@ pub trait Store: Default + Sized {
     /// Starts a read without a lock, if this store allows one.
     fn pin(&self) -> Option<Self::Guard<'_>>;
 
+    /// Like [`pin`](Self::pin), and perhaps cheaper.
+    ///
+    /// # Safety
+    ///
+    /// The guard stays on the stack.
+    #[inline(always)]
+    unsafe fn pin_briefly(&self) -> Option<Self::Guard<'_>> {
+        self.pin()
+    }
+
     /// Loads a pointer to memory that may be [discarded](Self::discard_group) meanwhile.
     fn protect<T>(guard: &Self::Guard<'_>, shared: &AtomicPtr<T>) -> *mut T;
 

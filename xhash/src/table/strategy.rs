@@ -47,7 +47,12 @@ pub trait Strategy<K, V>: Parts<K, V> {}
 ///
 /// While a reader is stalled, that garbage grows without a bound. Each writing thread also holds
 /// back a part-filled batch, until it calls [`Table::flush`](super::Table::flush).
-pub trait LockFree<K, V>: Strategy<K, V> {}
+pub trait LockFree<K, V>: Strategy<K, V> + sealed::Guarded {}
+
+mod sealed {
+    /// With no type parameter, so that no other crate can implement it for its own keys.
+    pub trait Guarded {}
+}
 
 macro_rules! inline_strategies {
     ($($(#[$doc:meta])* $name:ident $(($marker:ty))? => $locks:ty;)*) => {$(
@@ -119,6 +124,9 @@ macro_rules! lock_free_strategies {
 
         #[cfg(feature = $feature)]
         impl<K, V> Strategy<K, V> for $name where Self: Parts<K, V> {}
+
+        #[cfg(feature = $feature)]
+        impl sealed::Guarded for $name {}
 
         #[cfg(feature = $feature)]
         impl<K, V> LockFree<K, V> for $name where Self: Parts<K, V> {}

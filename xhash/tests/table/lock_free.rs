@@ -36,3 +36,40 @@ pub fn a_read_does_not_wait_for_a_writer<S: LockFree<Item, Item> + Sync>() {
     });
     assert_eq!((meanwhile, read()), (Some(1), 2));
 }
+
+/// The thread-local is touched before the table is, so its destructor runs after seize's.
+#[test]
+fn a_thread_that_is_ending_can_hold_a_view_and_use_the_table() {
+    use std::cell::RefCell;
+    use std::sync::LazyLock;
+
+    use xhash::Table;
+    use xhash::table::{Pinned, strategy::Seize};
+
+    static TABLE: LazyLock<Table<u32, String, Seize>> = LazyLock::new(Table::default);
+
+    struct Last(RefCell<Option<Pinned<'static, u32, String, Seize>>>);
+
+    impl Drop for Last {
+        fn drop(&mut self) {
+            let view = self.0.take().unwrap();
+            let held = view.get(&0).unwrap();
+            let churn = || {
+                (0..2000).for_each(|_| _ = TABLE.insert(0, "other".into()));
+                TABLE.flush();
+            };
+            thread::spawn(churn).join().unwrap();
+            TABLE.insert(1, format!("{held}, then {}", TABLE.get(&0).unwrap()));
+        }
+    }
+
+    thread_local!(static LAST: Last = const { Last(RefCell::new(None)) });
+    let ending = thread::spawn(|| {
+        LAST.with(|last| {
+            TABLE.insert(0, "first".into());
+            last.0.replace(Some(TABLE.pin()));
+        });
+    });
+    ending.join().unwrap();
+    assert_eq!(TABLE.get(&1).unwrap(), "first, then other");
+}

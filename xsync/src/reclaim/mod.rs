@@ -64,6 +64,16 @@ pub trait Reclaim: sealed::Sealed + Default + Send + Sync + 'static {
     /// Starts a read. Guards may nest. Taking or dropping one may drop retired boxes.
     fn pin(&self) -> Self::Guard<'_>;
 
+    /// Like [`pin`](Self::pin), and cheaper with some back ends.
+    ///
+    /// # Safety
+    ///
+    /// The guard stays on the stack, and so is gone before a thread-local's destructor next starts.
+    #[inline]
+    unsafe fn pin_briefly(&self) -> Self::Guard<'_> {
+        self.pin()
+    }
+
     /// Drops the box behind `unlinked` once every guard that exists now is gone.
     ///
     /// The destructor may run on any thread, and this call may run those of earlier boxes, so

@@ -1,6 +1,11 @@
 //! Reclamation by seize.
+//!
+//! seize's cheap guards use a number that their thread gives back while it ends, in a thread-local
+//! destructor. A guard that may outlive that, or is taken after it, needs a number of its own.
 
-use seize::{Collector, Guard as _, LocalGuard};
+use std::cell::Cell;
+
+use seize::{Collector, Guard as _, LocalGuard, OwnedGuard};
 
 use super::sealed::Sealed;
 use super::{Guard, Reclaim, contain};
@@ -18,8 +23,64 @@ const BATCH: usize = 512;
 #[derive(Debug)]
 pub struct Seize(Collector);
 
-#[derive(Debug)]
-pub struct SeizeGuard<'a>(LocalGuard<'a>);
+pub struct SeizeGuard<'a>(Kind<'a>);
+
+impl std::fmt::Debug for SeizeGuard<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("SeizeGuard").finish_non_exhaustive()
+    }
+}
+
+enum Kind<'a> {
+    Local(LocalGuard<'a>),
+    Owned(OwnedGuard<'a>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Thread {
+    New,
+    Numbered,
+    Ending,
+}
+
+struct Sentinel;
+
+impl Drop for Sentinel {
+    fn drop(&mut self) {
+        THREAD.set(Thread::Ending);
+    }
+}
+
+thread_local! {
+    static THREAD: Cell<Thread> = const { Cell::new(Thread::New) };
+    static SENTINEL: Sentinel = const { Sentinel };
+}
+
+impl Seize {
+    /// A guard for no longer than the current call.
+    #[inline]
+    fn enter(&self) -> Kind<'_> {
+        match THREAD.get() {
+            Thread::Numbered => Kind::Local(self.0.enter()),
+            thread => self.enter_rarely(thread),
+        }
+    }
+
+    #[cold]
+    fn enter_rarely(&self, thread: Thread) -> Kind<'_> {
+        if thread == Thread::Ending {
+            return Kind::Owned(self.0.enter_owned());
+        }
+        let guard = self.0.enter();
+        // Destructors run in reverse order, so this one runs before seize's.
+        THREAD.set(
+            SENTINEL
+                .try_with(|_| Thread::Numbered)
+                .unwrap_or(Thread::Ending),
+        );
+        Kind::Local(guard)
+    }
+}
 
 impl Sealed for Seize {}
 impl Sealed for SeizeGuard<'_> {}
@@ -35,7 +96,12 @@ impl Reclaim for Seize {
 
     #[inline]
     fn pin(&self) -> SeizeGuard<'_> {
-        SeizeGuard(self.0.enter())
+        SeizeGuard(Kind::Owned(self.0.enter_owned()))
+    }
+
+    #[inline]
+    unsafe fn pin_briefly(&self) -> SeizeGuard<'_> {
+        SeizeGuard(self.enter())
     }
 
     #[inline]
@@ -46,11 +112,19 @@ impl Reclaim for Seize {
         }
         // SAFETY: the caller gives up the box, which later guards cannot reach. Retiring through
         // a guard makes seize wait for this thread's own guards as well.
-        unsafe { self.0.enter().defer_retire(unlinked, destroy::<T>) }
+        unsafe {
+            match self.enter() {
+                Kind::Local(guard) => guard.defer_retire(unlinked, destroy::<T>),
+                Kind::Owned(guard) => guard.defer_retire(unlinked, destroy::<T>),
+            }
+        }
     }
 
     fn flush(&self) {
-        self.0.enter().flush();
+        match self.enter() {
+            Kind::Local(guard) => guard.flush(),
+            Kind::Owned(guard) => guard.flush(),
+        }
     }
 }
 
@@ -58,6 +132,10 @@ impl Guard for SeizeGuard<'_> {
     #[inline]
     fn protect<T>(&self, shared: &AtomicPtr<T>) -> *mut T {
         // Acquire: pairs with the user's Release store of the pointer.
-        self.0.protect(shared, Acquire)
+        let order = Acquire;
+        match &self.0 {
+            Kind::Local(guard) => guard.protect(shared, order),
+            Kind::Owned(guard) => guard.protect(shared, order),
+        }
     }
 }

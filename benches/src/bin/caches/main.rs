@@ -1,4 +1,5 @@
 //! `Cache` beside its rivals.
+#![forbid(unsafe_code)]
 
 #[cfg(not(any(loom, shuttle)))]
 mod features;

@@ -1,4 +1,5 @@
 //! `WorkQueue` beside a mutex around the same work.
+#![forbid(unsafe_code)]
 
 #[cfg(not(any(loom, shuttle)))]
 mod race;

@@ -1,4 +1,5 @@
 //! `RefCache` beside its rivals, and its policies beside one another.
+#![forbid(unsafe_code)]
 
 #[cfg(not(any(loom, shuttle)))]
 mod tables;

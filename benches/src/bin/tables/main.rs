@@ -1,4 +1,5 @@
 //! `xhash::Table` beside its rivals.
+#![forbid(unsafe_code)]
 
 #[cfg(not(any(loom, shuttle)))]
 mod race;
