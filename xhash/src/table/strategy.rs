@@ -165,4 +165,5 @@ impl<K, V, S: Strategy<K, V>> Parts<K, V> for Counted<S> {
 }
 
 impl<K, V, S: Strategy<K, V>> Strategy<K, V> for Counted<S> {}
+impl<S: sealed::Guarded> sealed::Guarded for Counted<S> {}
 impl<K, V, S: LockFree<K, V>> LockFree<K, V> for Counted<S> {}
