@@ -344,3 +344,27 @@ fn a_waiter_takes_over_from_a_failed_loader() {
         assert_eq!((loaded, cache.get(&0)), (2, Some(2)));
     });
 }
+
+/// The loader's first sight of the new rows may be the count that the merge left.
+#[test]
+fn a_failing_load_against_growth_and_a_merge() {
+    for key in 10..14 {
+        check(move || {
+            let cache = Arc::new(Cache::new(16));
+            let fail = || {
+                thread::yield_now();
+                Err(())
+            };
+            race(
+                &cache,
+                move |cache| assert_eq!(cache.try_get_or_insert_with(key, fail), Err(())),
+                |cache| {
+                    (0..7).for_each(|key| _ = cache.insert(key, key));
+                    (3..7).for_each(|key| _ = cache.remove(&key));
+                    cache.shrink_to_fit();
+                },
+            );
+            assert_eq!(cache.get_or_insert_with(key, || 1), 1);
+        });
+    }
+}

@@ -1,9 +1,8 @@
 //! Reclamation by crossbeam-epoch.
 
 use super::sealed::Sealed;
-use super::{Guard, Reclaim, contain};
+use super::{Guard, Reclaim, contain, protection};
 use crate::atomic::AtomicPtr;
-use crate::atomic::Ordering::Acquire;
 
 /// Reclamation by the process-wide collector of [crossbeam-epoch](https://docs.rs/crossbeam-epoch).
 ///
@@ -48,7 +47,6 @@ impl Reclaim for Epoch {
 impl Guard for EpochGuard {
     #[inline]
     fn protect<T>(&self, shared: &AtomicPtr<T>) -> *mut T {
-        // Acquire: pairs with the user's Release store of the pointer.
-        shared.load(Acquire)
+        shared.load(protection())
     }
 }

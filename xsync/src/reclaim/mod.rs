@@ -15,7 +15,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use crate::atomic::AtomicPtr;
+use crate::atomic::{AtomicPtr, Ordering};
 
 #[cfg(all(feature = "epoch", not(any(loom, shuttle))))]
 mod epoch;
@@ -101,4 +101,11 @@ pub trait Guard: sealed::Sealed {
 fn contain(destroy: impl FnOnce()) {
     // The payload is leaked, as its own destructor could panic too.
     let _ = catch_unwind(AssertUnwindSafe(destroy)).map_err(std::mem::forget);
+}
+
+/// The ordering of [`Guard::protect`], which the real back ends share with the modelled one.
+#[inline(always)]
+fn protection() -> Ordering {
+    // Acquire: pairs with the user's Release store of the pointer.
+    Ordering::Acquire
 }

@@ -8,10 +8,9 @@ use std::alloc::{Layout, dealloc};
 use std::marker::PhantomData;
 
 use super::sealed::Sealed;
-use super::{Guard, Reclaim, contain};
+use super::{Guard, Reclaim, contain, protection};
 use crate::Mutex;
 use crate::atomic::AtomicPtr;
-use crate::atomic::Ordering::Acquire;
 
 const POISON: u8 = 0xDD;
 
@@ -113,8 +112,7 @@ impl Reclaim for Eager {
 
 impl Guard for EagerGuard<'_> {
     fn protect<T>(&self, shared: &AtomicPtr<T>) -> *mut T {
-        // Acquire: pairs with the user's Release store of the pointer.
-        let loaded = shared.load(Acquire);
+        let loaded = shared.load(protection());
         let is_loaded = |box_: &Garbage| box_.layout.size() > 0 && box_.memory == loaded.cast();
         let freed = self.owner.poisoned.lock().unwrap().iter().any(is_loaded);
         assert!(!freed, "a guard loaded a pointer to a freed box");

@@ -8,9 +8,8 @@ use std::cell::Cell;
 use seize::{Collector, Guard as _, LocalGuard, OwnedGuard};
 
 use super::sealed::Sealed;
-use super::{Guard, Reclaim, contain};
+use super::{Guard, Reclaim, contain, protection};
 use crate::atomic::AtomicPtr;
-use crate::atomic::Ordering::Acquire;
 
 /// Boxes in a batch. Handing one over interrupts every core that runs this process, which is
 /// the price of seize's cheap guards, so batches are larger than its default of 32.
@@ -131,11 +130,9 @@ impl Reclaim for Seize {
 impl Guard for SeizeGuard<'_> {
     #[inline]
     fn protect<T>(&self, shared: &AtomicPtr<T>) -> *mut T {
-        // Acquire: pairs with the user's Release store of the pointer.
-        let order = Acquire;
         match &self.0 {
-            Kind::Local(guard) => guard.protect(shared, order),
-            Kind::Owned(guard) => guard.protect(shared, order),
+            Kind::Local(guard) => guard.protect(shared, protection()),
+            Kind::Owned(guard) => guard.protect(shared, protection()),
         }
     }
 }
