@@ -6,7 +6,6 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use xsync::Mutex;
-use xsync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::device::write_zeros;
 
@@ -108,9 +107,8 @@ pub(super) fn lock(file: &File) -> io::Result<()> {
 #[derive(Default)]
 pub(super) struct Syncs {
     turn: Mutex<()>,
-    /// The syncs that have begun. SeqCst: a caller's read of it has to come after the system calls
-    /// of its writes, and a sync's increment before its own system call.
-    begun: AtomicU64,
+    /// The syncs that have begun. One that begins after a caller has read this covers its writes.
+    begun: Mutex<u64>,
     failure: OnceLock<(ErrorKind, String)>,
 }
 
@@ -126,10 +124,10 @@ impl Syncs {
     }
 
     pub(super) fn run(&self, sync: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        let arrival = self.begun.load(SeqCst);
+        let arrival = *self.begun.lock();
         let _turn = self.turn.lock();
-        if self.begun.load(SeqCst) == arrival {
-            self.begun.fetch_add(1, SeqCst);
+        if *self.begun.lock() == arrival {
+            *self.begun.lock() += 1;
             if let Err(error) = sync() {
                 self.failure.get_or_init(|| (error.kind(), error.to_string()));
             }
