@@ -20,7 +20,7 @@ mod example {
 
     use xcache::RefCache;
     use xcache::refcache::policy::Lru;
-    use xcache::refcache::{BuildError, Entry, Handle, Hooks, Refusal};
+    use xcache::refcache::{BuildError, Entry, Handle, Hooks, Reason};
 
     type Slot = Mutex<Option<Arc<File>>>;
 
@@ -82,7 +82,7 @@ mod example {
                     .get_or_insert_with(path.to_owned(), Slot::default)
                 {
                     Ok(entry) => break entry,
-                    Err(full) if full.reason == Refusal::Full => self.cache.wait_for_node(),
+                    Err(full) if full.reason == Reason::Full => self.cache.wait_for_node(),
                     Err(other) => return Err(io::Error::other(other.reason)),
                 }
             };

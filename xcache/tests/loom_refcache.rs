@@ -17,7 +17,7 @@ use std::task::{Context, Wake, Waker};
 use support::{CLOCK, CONSTANT, FIFO, IDENTITY, LRU, MakePolicy, Plain, Rig};
 use xcache::RefCache;
 use xcache::refcache::admission::{Admission, SecondHit};
-use xcache::refcache::{Entry, Handle, Hooks, Outcome, Refusal, Status};
+use xcache::refcache::{Entry, Handle, Hooks, Outcome, Reason, Status};
 use xsync::atomic::AtomicBool;
 use xsync::model::Model;
 use xsync::thread;
@@ -151,7 +151,7 @@ fn two_last_holders() {
     check_each(1, |rig| {
         let first = rig.add(1).handle;
         let second = first.clone();
-        rig.cache.remove(&first);
+        rig.cache.remove_entry(&first);
         race(rig, move |_| first.check(1), move |_| second.check(1));
     });
 }
@@ -211,7 +211,11 @@ fn insert_against_immediate_eviction() {
 fn remove_against_eviction() {
     check_each(1, |rig| {
         let entry = rig.add(1).handle;
-        let (evicted, removed) = race(rig, |rig| rig.cache.evict(), |rig| rig.cache.remove(&entry));
+        let (evicted, removed) = race(
+            rig,
+            |rig| rig.cache.evict(),
+            |rig| rig.cache.remove_entry(&entry),
+        );
         assert_ne!(evicted, removed);
         assert_eq!((entry.ref_count(), rig.cache.len()), (1, 0));
     });
@@ -236,7 +240,7 @@ fn remove_against_insert_keeps_the_capacity() {
             let _new = rig.add(2);
             assert_ne!(old.status(), Status::Active);
         };
-        race(rig, move |rig| rig.cache.remove(&theirs), insert);
+        race(rig, move |rig| rig.cache.remove_entry(&theirs), insert);
     });
 }
 
@@ -320,7 +324,7 @@ fn two_inserts_from_one_lane() {
         let spare = [rig.add(2), rig.add(3)];
         spare
             .into_iter()
-            .for_each(|it| assert!(rig.cache.remove(&it.handle)));
+            .for_each(|it| assert!(rig.cache.remove_entry(&it.handle)));
         thread::spawn(xsync::thread_index).join().unwrap();
         race(&rig, |rig| drop(rig.add(2)), |rig| drop(rig.add(3)));
         assert_eq!(rig.cache.len(), 3);
@@ -351,7 +355,7 @@ fn compaction_against_removal() {
         let rig = Arc::new(Rig::build(Rig::builder(2, FIFO), false));
         drop(rig.add(1));
         for _ in 0..5 {
-            rig.cache.remove(&rig.add(2).handle);
+            rig.cache.remove_entry(&rig.add(2).handle);
         }
         let (removed, _) = race(&rig, |rig| rig.cache.invalidate(&1), |rig| rig.add(2));
         assert!(removed && rig.cache.len() == 1);
@@ -380,7 +384,7 @@ fn exhausted() -> (Arc<Rig>, Handle<u64, support::Probe>) {
     let held = rig.add(1).handle;
     drop(rig.add(2));
     let refused = rig.cache.insert(3, rig.audit.probe(3)).map(drop);
-    assert_eq!(refused.unwrap_err().reason, Refusal::Full);
+    assert_eq!(refused.unwrap_err().reason, Reason::Full);
     (rig, held)
 }
 
@@ -439,7 +443,7 @@ fn handles_outlive_the_cache() {
             .build()
             .unwrap();
         let entry = cache.insert(1, Plain::default()).unwrap();
-        cache.remove(&entry);
+        cache.remove_entry(&entry);
         race(&Arc::new(()), move |()| entry.read(), move |()| drop(cache));
         assert_eq!(Arc::strong_count(&owners), 1);
     });

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use support::{CLOCK, CONSTANT, FIFO, POLICIES, Rig};
-use xcache::refcache::{Handle, Refusal};
+use xcache::refcache::{Handle, Reason};
 use xsync::model::Model;
 use xsync::thread;
 
@@ -60,7 +60,7 @@ fn a_held_key_never_gets_a_second_entry() {
         loop {
             match rig.cache.insert_if_absent(key, rig.audit.probe(key)) {
                 Ok(inserted) => return inserted.handle,
-                Err(rejected) => assert_eq!(rejected.reason, Refusal::Full),
+                Err(refused) => assert_eq!(refused.reason, Reason::Full),
             }
             rig.cache.wait_for_node();
         }
@@ -122,7 +122,7 @@ fn the_ring_loses_no_entry_while_it_is_compacted() {
                     match round {
                         0 | 5 => drop(rig.cache.get(entry.key())),
                         3 => drop(rig.cache.peek_victim()),
-                        _ => _ = rig.cache.remove(&entry),
+                        _ => _ = rig.cache.remove_entry(&entry),
                     }
                 }
             };

@@ -4,11 +4,11 @@
 //!
 //! ```
 //! use xcache::RefCache;
-//! use xcache::refcache::Refusal;
+//! use xcache::refcache::Reason;
 //! use xcache::refcache::admission::SecondHit;
 //!
 //! let cache = RefCache::builder(100).admission(SecondHit::new(1000)?).build()?;
-//! assert_eq!(cache.insert("page", ()).unwrap_err().reason, Refusal::Filter);
+//! assert_eq!(cache.insert("page", ()).unwrap_err().reason, Reason::Filter);
 //! assert!(cache.insert("page", ()).is_ok());
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```

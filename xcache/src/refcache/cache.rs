@@ -170,11 +170,11 @@ impl<K, V, S> RefCache<K, V, S> {
 
     /// Takes this very entry out of the active table, with no eviction hooks, and says whether it
     /// was there. Its holders keep it, and its key is free for a new entry.
-    pub fn remove(&self, entry: &Handle<K, V>) -> bool {
+    pub fn remove_entry(&self, entry: &Handle<K, V>) -> bool {
         self.core().remove(entry)
     }
 
-    /// As [`remove`](Self::remove), but from either table.
+    /// As [`remove_entry`](Self::remove_entry), but from either table.
     pub fn invalidate_entry(&self, entry: &Handle<K, V>) -> bool {
         self.core().invalidate_entry(entry)
     }
@@ -274,6 +274,15 @@ impl<K, V, S: BuildHasher> RefCache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
     {
         self.peek(key).is_some()
+    }
+
+    /// Takes the active entry for `key` out, as [`remove_entry`](Self::remove_entry) does, and
+    /// returns it. An evicted entry stays; [`invalidate`](Self::invalidate) reaches that too.
+    pub fn remove<Q>(&self, key: &Q) -> Option<Handle<K, V>>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        self.core().remove_key(self.hash(key), key)
     }
 
     /// Takes the entry for `key` out of either table, with no eviction hooks, and says whether

@@ -67,12 +67,12 @@ impl From<TryReserveError> for BuildError {
 /// Why an entry was not stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
-pub enum Refusal {
+pub enum Reason {
     /// Every node is in use. Drop a handle, or [wait](super::RefCache::wait_for_node) for another
     /// thread to, and try again.
     Full,
     /// The cache's capacity is 0.
-    ZeroCapacity,
+    NoCapacity,
     /// The entry weighs more than the whole budget.
     TooHeavy,
     /// The admission filter turned the key away.
@@ -86,11 +86,11 @@ pub enum Refusal {
     NoPayload,
 }
 
-impl fmt::Display for Refusal {
+impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Full => "every node of the cache is in use",
-            Self::ZeroCapacity => "the cache's capacity is 0",
+            Self::NoCapacity => "the cache's capacity is 0",
             Self::TooHeavy => "the entry weighs more than the cache's whole budget",
             Self::Filter => "the admission filter refused the key",
             Self::Policy => "the eviction policy refused the entry",
@@ -100,37 +100,37 @@ impl fmt::Display for Refusal {
     }
 }
 
-impl Error for Refusal {}
+impl Error for Reason {}
 
 /// An entry that was not stored, given back with the reason.
 #[non_exhaustive]
-pub struct Rejected<K, V> {
+pub struct Refused<K, V> {
     /// Why it was not stored.
-    pub reason: Refusal,
+    pub reason: Reason,
     /// The key that was offered.
     pub key: K,
     /// The value that was offered.
     pub value: V,
 }
 
-impl<K, V> fmt::Debug for Rejected<K, V> {
+impl<K, V> fmt::Debug for Refused<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Rejected")
+        f.debug_struct("Refused")
             .field("reason", &self.reason)
             .finish_non_exhaustive()
     }
 }
 
-impl<K, V> fmt::Display for Rejected<K, V> {
+impl<K, V> fmt::Display for Refused<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.reason.fmt(f)
     }
 }
 
-impl<K, V> Error for Rejected<K, V> {}
+impl<K, V> Error for Refused<K, V> {}
 
-impl<K, V> From<Rejected<K, V>> for Refusal {
-    fn from(rejected: Rejected<K, V>) -> Self {
-        rejected.reason
+impl<K, V> From<Refused<K, V>> for Reason {
+    fn from(refused: Refused<K, V>) -> Self {
+        refused.reason
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::Deref;
 use std::ptr::NonNull;
 
-use super::raw::{Core, Node, State};
+use super::raw::{Core, Node, State, release};
 
 /// Which table an entry is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -27,6 +27,9 @@ pub enum Status {
 /// Cloning or dropping one is an atomic operation on the entry. Dropping the last reference runs
 /// the entry's closing [hooks](super::Hooks) and drops its value, there and then. As with `Arc`,
 /// the process aborts if an entry has more than 2^31 references.
+///
+/// The handle's own methods hide any of the value's that have the same name. Reach those through
+/// [`value`](Self::value).
 ///
 /// # Examples
 ///
@@ -155,7 +158,7 @@ impl<K, V> AsRef<V> for Handle<K, V> {
 impl<K, V> Drop for Handle<K, V> {
     #[inline]
     fn drop(&mut self) {
-        if self.node().release() {
+        if release(&self.node().word) {
             // SAFETY: the node is the core's, and this thread has just become its finalizer.
             unsafe { Core::finalize_for_handle(self.core, self.node) }
         }

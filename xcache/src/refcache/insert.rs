@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut};
 
 use super::cache::Advisers;
 use super::raw::{Draft, OnConflict};
-use super::{Handle, RefCache, Refusal, Rejected};
+use super::{Handle, Reason, RefCache, Refused};
 
 /// Where the entry that an insert returns came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,7 +37,7 @@ impl<K: Eq, V> Advisers<K, V> {
         &self,
         draft: Draft<'a, K, V>,
         conflict: OnConflict,
-    ) -> Result<Inserted<K, V>, (Draft<'a, K, V>, Refusal)> {
+    ) -> Result<Inserted<K, V>, (Draft<'a, K, V>, Reason)> {
         let weight = self
             .weigher
             .as_ref()
@@ -54,24 +54,24 @@ impl<K: Hash + Eq, V, S: BuildHasher> RefCache<K, V, S> {
     ///
     /// # Errors
     ///
-    /// The key and value come back with the [reason](Refusal). The old entry is invalidated even
+    /// The key and value come back with the [reason](Reason). The old entry is invalidated even
     /// then, so that it is not served in place of the new.
-    pub fn insert(&self, key: K, value: V) -> Result<Handle<K, V>, Rejected<K, V>> {
+    pub fn insert(&self, key: K, value: V) -> Result<Handle<K, V>, Refused<K, V>> {
         let hash = self.hash(&key);
         let mut offer = (key, value);
         loop {
-            let rejected = match self.store(hash, offer.0, offer.1, OnConflict::Replace) {
+            let refused = match self.store(hash, offer.0, offer.1, OnConflict::Replace) {
                 Ok(inserted) => return Ok(inserted.handle),
-                Err(rejected) => rejected,
+                Err(refused) => refused,
             };
             // These two come before the key's stripe is reached.
-            let early = matches!(rejected.reason, Refusal::Full | Refusal::Hook);
-            let invalidated = early && self.core().invalidate(hash, &rejected.key);
-            if !invalidated || rejected.reason != Refusal::Full {
-                return Err(rejected);
+            let early = matches!(refused.reason, Reason::Full | Reason::Hook);
+            let invalidated = early && self.core().invalidate(hash, &refused.key);
+            if !invalidated || refused.reason != Reason::Full {
+                return Err(refused);
             }
             // The old entry's node may be free now.
-            offer = (rejected.key, rejected.value);
+            offer = (refused.key, refused.value);
         }
     }
 
@@ -82,9 +82,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> RefCache<K, V, S> {
     ///
     /// # Errors
     ///
-    /// The key and value come back with the [reason](Refusal).
+    /// The key and value come back with the [reason](Reason).
     #[inline]
-    pub fn insert_if_absent(&self, key: K, value: V) -> Result<Inserted<K, V>, Rejected<K, V>> {
+    pub fn insert_if_absent(&self, key: K, value: V) -> Result<Inserted<K, V>, Refused<K, V>> {
         self.store_if_absent(self.hash(&key), key, value)
     }
 
@@ -96,13 +96,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> RefCache<K, V, S> {
     ///
     /// # Errors
     ///
-    /// The key and the value made come back with the [reason](Refusal).
+    /// The key and the value made come back with the [reason](Reason).
     #[inline]
     pub fn get_or_insert_with(
         &self,
         key: K,
         make: impl FnOnce() -> V,
-    ) -> Result<Handle<K, V>, Rejected<K, V>> {
+    ) -> Result<Handle<K, V>, Refused<K, V>> {
         let hash = self.hash(&key);
         match self.core().reinsert(hash, &key) {
             Some(found) => Ok(found.handle),
@@ -116,9 +116,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> RefCache<K, V, S> {
         hash: u64,
         key: K,
         value: V,
-    ) -> Result<Inserted<K, V>, Rejected<K, V>> {
+    ) -> Result<Inserted<K, V>, Refused<K, V>> {
         let stored = self.store(hash, key, value, OnConflict::Keep);
-        stored.or_else(|rejected| self.core().reinsert(hash, &rejected.key).ok_or(rejected))
+        stored.or_else(|refused| self.core().reinsert(hash, &refused.key).ok_or(refused))
     }
 
     fn store(
@@ -127,15 +127,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> RefCache<K, V, S> {
         key: K,
         value: V,
         conflict: OnConflict,
-    ) -> Result<Inserted<K, V>, Rejected<K, V>> {
+    ) -> Result<Inserted<K, V>, Refused<K, V>> {
         let (mut draft, payload) = self.core().draft(hash, key, value)?;
         let published = match draft.init() {
             true => self.advisers.publish(draft, conflict),
-            false => Err((draft, Refusal::Hook)),
+            false => Err((draft, Reason::Hook)),
         };
         published.map_err(|(draft, reason)| {
             let (key, value) = draft.undo(payload);
-            Rejected { reason, key, value }
+            Refused { reason, key, value }
         })
     }
 
@@ -148,10 +148,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> RefCache<K, V, S> {
     /// # Errors
     ///
     /// If no node is free, the node has no payload, or `on_init` refuses.
-    pub fn alloc(&self, key: K) -> Result<Reserved<'_, K, V>, Refusal> {
+    pub fn alloc(&self, key: K) -> Result<Reserved<'_, K, V>, Reason> {
         let mut draft = self.core().draft_reusing(self.hash(&key), key)?;
         if !draft.init() {
-            return Err(Refusal::Hook);
+            return Err(Reason::Hook);
         }
         Ok(Reserved {
             draft,
@@ -230,7 +230,7 @@ impl<K, V> Reserved<'_, K, V> {
     /// # Errors
     ///
     /// If the filter, the budget or the policy refuses it. The node is then given back.
-    pub fn publish(self) -> Result<Inserted<K, V>, Refusal>
+    pub fn publish(self) -> Result<Inserted<K, V>, Reason>
     where
         K: Eq,
     {

@@ -21,7 +21,7 @@ mod wait;
 
 pub use builder::Builder;
 pub use cache::{Iter, RefCache, Stats};
-pub use error::{BuildError, HookError, Refusal, Rejected};
+pub use error::{BuildError, HookError, Reason, Refused};
 pub use handle::{Entry, Handle, Status};
 pub use hooks::Hooks;
 pub use insert::{Inserted, Outcome, Reserved};

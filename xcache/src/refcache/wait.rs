@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::RefCache;
 use super::raw::Core;
 
-/// After [`Refusal::Full`](super::Refusal::Full), these wait for a node.
+/// After [`Reason::Full`](super::Reason::Full), these wait for a node.
 ///
 /// None of them reserves it, so insert in a loop. A thread that itself holds the handles that fill
 /// the cache would wait for ever.
@@ -24,11 +24,11 @@ impl<K, V, S> RefCache<K, V, S> {
     ///
     /// ```
     /// use xcache::RefCache;
-    /// use xcache::refcache::Refusal;
+    /// use xcache::refcache::Reason;
     ///
     /// let cache = RefCache::new(1)?;
     /// let held = [cache.insert(1, ())?, cache.insert(2, ())?];
-    /// assert_eq!(cache.insert(3, ()).unwrap_err().reason, Refusal::Full);
+    /// assert_eq!(cache.insert(3, ()).unwrap_err().reason, Reason::Full);
     ///
     /// std::thread::spawn(move || drop(held));
     /// cache.wait_for_node();

@@ -5,7 +5,7 @@ use std::thread;
 use xcache::RefCache;
 use xcache::refcache::admission::{Admission, MaxWeight, Probability, SecondHit};
 use xcache::refcache::prefetch::{Prefetcher, Sequential};
-use xcache::refcache::{Outcome, Refusal};
+use xcache::refcache::{Outcome, Reason};
 
 fn admitted(filter: &impl Admission<()>, hashes: std::ops::Range<u64>) -> usize {
     hashes.filter(|&hash| filter.admit(&(), hash, 1)).count()
@@ -54,7 +54,7 @@ fn bad_filter_settings_are_errors() {
 fn a_filter_guards_only_keys_that_have_no_entry() {
     let builder = RefCache::builder(4).max_weight(100, |_, &weight| weight);
     let cache = builder.admission(MaxWeight::new(10)).build().unwrap();
-    assert_eq!(cache.insert(1, 11).unwrap_err().reason, Refusal::Filter);
+    assert_eq!(cache.insert(1, 11).unwrap_err().reason, Reason::Filter);
     let held = cache.insert(1, 10).unwrap();
     cache.evict_entry(&held);
     assert_eq!(

@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use xcache::RefCache;
 use xcache::refcache::admission::Admission;
 use xcache::refcache::policy::{Candidate, Limits, Lru, Policy};
-use xcache::refcache::{BuildError, Entry, Hooks, Refusal};
+use xcache::refcache::{BuildError, Entry, Hooks, Reason};
 
 use crate::support::{CLOCK, CONSTANT, IDENTITY, LRU, POLICIES, Rig};
 
@@ -37,10 +37,10 @@ fn a_cache_of_n_holds_exactly_n() {
 fn a_capacity_of_zero_stores_nothing_and_says_so() {
     for (_, policy) in POLICIES {
         let cache = RefCache::builder(0).policy(policy()).build().unwrap();
-        let rejected = cache.insert(1, 2).unwrap_err();
+        let refused = cache.insert(1, 2).unwrap_err();
         assert_eq!(
-            (rejected.reason, rejected.key, rejected.value),
-            (Refusal::ZeroCapacity, 1, 2)
+            (refused.reason, refused.key, refused.value),
+            (Reason::NoCapacity, 1, 2)
         );
         assert!(cache.get(&1).is_none() && !cache.evict() && cache.peek_victim().is_none());
     }
@@ -77,12 +77,12 @@ fn the_whole_budget_fits_and_more_is_refused_with_the_old_value_gone() {
             assert_eq!((cache.len(), cache.weight()), (1, budget));
             assert_eq!(
                 cache.insert(7, budget + 1).unwrap_err().reason,
-                Refusal::TooHeavy
+                Reason::TooHeavy
             );
             assert!(cache.contains_key(&99));
             assert_eq!(
                 cache.insert(99, budget + 1).unwrap_err().reason,
-                Refusal::TooHeavy
+                Reason::TooHeavy
             );
             assert!(cache.find(&99).is_none() && cache.weight() == 0);
         }
@@ -94,10 +94,10 @@ fn holding_every_node_gives_a_prompt_refusal() {
     for (_, policy) in POLICIES {
         let cache = RefCache::builder(4).policy(policy()).build().unwrap();
         let mut held: Vec<_> = (0..8).map(|key| cache.insert(key, key).unwrap()).collect();
-        assert_eq!(cache.insert(8, 8).unwrap_err().reason, Refusal::Full);
+        assert_eq!(cache.insert(8, 8).unwrap_err().reason, Reason::Full);
         assert_eq!(cache.len(), 4);
         // A value that could not be replaced is not served.
-        assert_eq!(cache.insert(7, 0).unwrap_err().reason, Refusal::Full);
+        assert_eq!(cache.insert(7, 0).unwrap_err().reason, Reason::Full);
         assert!(cache.find(&7).is_none());
         held.pop();
         cache.insert(8, 8).unwrap();
@@ -407,7 +407,7 @@ fn a_faulty_policy_cannot_overfill_or_corrupt_the_cache() {
         let cache = RefCache::builder(1).policy(Faulty(fault)).build().unwrap();
         cache.insert(1, ()).unwrap();
         if let Ok(inserted) = catch_unwind(AssertUnwindSafe(|| cache.insert(2, ()))) {
-            assert_eq!(inserted.unwrap_err().reason, Refusal::Policy);
+            assert_eq!(inserted.unwrap_err().reason, Reason::Policy);
         }
         assert_eq!((cache.len(), cache.stats().free), (1, 1));
         assert!(cache.invalidate(&1) && cache.insert(2, ()).is_ok());

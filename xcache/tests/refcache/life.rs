@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use xcache::RefCache;
-use xcache::refcache::{BuildError, Entry, Handle, HookError, Hooks, Outcome, Refusal, Status};
+use xcache::refcache::{BuildError, Entry, Handle, HookError, Hooks, Outcome, Reason, Status};
 
 use crate::support::Event::*;
 use crate::support::{CLOCK, LRU, POLICIES, Rig};
@@ -51,12 +51,12 @@ fn remove_matches_by_identity_and_frees_the_node() {
     for (_, policy) in POLICIES {
         let (rig, other) = (Rig::new(2, policy), Rig::new(2, policy));
         let old = rig.add(1).handle;
-        assert!(!rig.cache.remove(&other.add(1).handle));
-        assert!(rig.cache.remove(&old));
+        assert!(!rig.cache.remove_entry(&other.add(1).handle));
+        assert!(rig.cache.remove_entry(&old));
         assert_eq!((old.ref_count(), old.status()), (1, Status::Detached));
         let new = rig.add(1);
         assert_eq!(new.outcome, Outcome::New);
-        assert!(!rig.cache.remove(&old) && !rig.cache.invalidate_entry(&old));
+        assert!(!rig.cache.remove_entry(&old) && !rig.cache.invalidate_entry(&old));
         assert!(!rig.cache.evict_entry(&old) && rig.cache.contains_key(&1));
         drop(old);
         let log = rig.audit.take_log();
@@ -73,7 +73,7 @@ fn invalidation_reaches_the_evicted_table_and_remove_does_not() {
     for by_key in [true, false] {
         let rig = Rig::new(2, CLOCK);
         let entry = rig.add(1).handle;
-        assert!(rig.cache.evict_entry(&entry) && !rig.cache.remove(&entry));
+        assert!(rig.cache.evict_entry(&entry) && !rig.cache.remove_entry(&entry));
         let invalidate = || match by_key {
             true => rig.cache.invalidate(&1),
             false => rig.cache.invalidate_entry(&entry),
@@ -82,6 +82,24 @@ fn invalidation_reaches_the_evicted_table_and_remove_does_not() {
         assert!(rig.cache.get_or_reinsert(&1).is_none());
         entry.check(1);
         drop(entry);
+        rig.finish();
+    }
+}
+
+#[test]
+fn remove_by_key_gives_the_active_entry() {
+    for policy in [CLOCK, LRU] {
+        let rig = Rig::new(1, policy);
+        let evicted = rig.add(1);
+        drop(rig.add(2));
+        assert!(rig.cache.remove(&1).is_none() && rig.cache.find(&1).is_some());
+        let removed = rig.cache.remove(&2).unwrap();
+        assert_eq!(
+            (removed.ref_count(), removed.status()),
+            (1, Status::Detached)
+        );
+        assert!(rig.cache.remove(&2).is_none());
+        drop((evicted, removed));
         rig.finish();
     }
 }
@@ -268,14 +286,14 @@ fn payloads_are_built_once_and_reused() {
         cache.alloc(49).unwrap().publish().unwrap().outcome,
         Outcome::Existing
     );
-    assert_eq!(cache.alloc(0).unwrap_err(), Refusal::Hook);
+    assert_eq!(cache.alloc(0).unwrap_err(), Reason::Hook);
     // A refused value comes back, and the payload that it displaced stays.
-    let rejected = cache.insert(0, (99, Arc::default())).unwrap_err();
-    assert_eq!((rejected.reason, rejected.value.0), (Refusal::Hook, 99));
+    let refused = cache.insert(0, (99, Arc::default())).unwrap_err();
+    assert_eq!((refused.reason, refused.value.0), (Reason::Hook, 99));
     let spare = [cache.alloc(1).unwrap(), cache.alloc(2).unwrap()];
     assert_eq!(
         (cache.alloc(3).unwrap_err(), cache.len()),
-        (Refusal::Full, 2)
+        (Reason::Full, 2)
     );
     drop(spare);
     assert_eq!(Arc::strong_count(&owners), 6);
@@ -298,6 +316,6 @@ fn a_failing_on_node_init_stops_the_build() {
 #[test]
 fn alloc_needs_a_payload() {
     let cache = RefCache::<u64, u64>::new(1).unwrap();
-    assert_eq!(cache.alloc(1).unwrap_err(), Refusal::NoPayload);
+    assert_eq!(cache.alloc(1).unwrap_err(), Reason::NoPayload);
     assert_eq!(cache.stats().free, 2);
 }

@@ -2,7 +2,7 @@
 
 use xcache::RefCache;
 use xcache::refcache::policy::{Candidate, Limits, Mq, Policy, S3Fifo, TwoQ};
-use xcache::refcache::{BuildError, Refusal};
+use xcache::refcache::{BuildError, Reason};
 
 use crate::support::{CLOCK, FIFO, MakePolicy, POLICIES, Rig};
 
@@ -114,7 +114,7 @@ fn removals_give_back_their_room_and_leave_the_order_alone() {
         let old = 0..capacity as u64 - 1;
         old.clone().for_each(|key| drop(rig.add(key)));
         for key in 1000..1000 + 20 * old.end {
-            assert!(rig.cache.remove(&rig.add(key).handle));
+            assert!(rig.cache.remove_entry(&rig.add(key).handle));
         }
         assert!(
             rig.cache
@@ -175,7 +175,7 @@ fn s3fifo_and_2q_refuse_what_would_fill_their_first_queue() {
             .unwrap();
         assert!(cache.insert(1, heaviest).is_ok());
         for weight in [heaviest + 1, heaviest + 2] {
-            assert_eq!(cache.insert(2, weight).unwrap_err().reason, Refusal::Policy);
+            assert_eq!(cache.insert(2, weight).unwrap_err().reason, Reason::Policy);
         }
         assert_eq!(cache.weight(), heaviest);
     }

@@ -333,7 +333,7 @@ impl Rig {
             10 => cache.insert(key, probe()).ok(),
             other => {
                 match (other, held.pop()) {
-                    (11, Some(entry)) => _ = cache.remove(&entry),
+                    (11, Some(entry)) => _ = cache.remove_entry(&entry),
                     (12, Some(entry)) => _ = cache.evict_entry(&entry),
                     (13, _) => _ = cache.invalidate(&key),
                     (14, _) if key == 0 => cache.clear(),

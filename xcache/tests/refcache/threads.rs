@@ -8,7 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 use xcache::RefCache;
-use xcache::refcache::{Outcome, Refusal};
+use xcache::refcache::{Outcome, Reason};
 
 use crate::support::{CLOCK, FIFO, LRU, POLICIES, Rig};
 
@@ -81,8 +81,8 @@ fn waiters_share_scarce_nodes() {
     let cache = RefCache::new(1).unwrap();
     on_threads(4, |number| {
         for key in number * 1000..number * 1000 + 200 {
-            while let Err(rejected) = cache.insert(key, ()) {
-                assert_eq!(rejected.reason, Refusal::Full);
+            while let Err(refused) = cache.insert(key, ()) {
+                assert_eq!(refused.reason, Reason::Full);
                 cache.wait_for_node();
             }
         }

@@ -82,7 +82,7 @@ pub struct Candidate {
 /// names it as a victim or is told to [`remove`](Self::remove) it. No call names any other slot.
 ///
 /// A faulty policy cannot make the cache unsafe or overfill it. If it names no victim, or one that
-/// is not resident, the insert fails with [`Refusal::Policy`](super::Refusal::Policy). A policy
+/// is not resident, the insert fails with [`Reason::Policy`](super::Reason::Policy). A policy
 /// must not call the cache or drop a handle.
 ///
 /// # Examples

@@ -121,6 +121,21 @@ impl<K, V> Core<K, V> {
         })
     }
 
+    pub(in crate::refcache) fn remove_key<Q>(&self, hash: u64, key: &Q) -> Option<Handle<K, V>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        self.change(|after| {
+            let stripe = self.index.lock(short(hash));
+            let id = self.locate(&stripe, hash, key)?;
+            self.withdraw(id, false, after).then(|| {
+                stripe.unlink(&self.nodes, id);
+                // SAFETY: the cache's reference is not dropped until the aftermath.
+                unsafe { Entry::new(self, self.node(id)) }.handle()
+            })
+        })
+    }
+
     pub(in crate::refcache) fn invalidate_entry(&self, handle: &Handle<K, V>) -> bool {
         self.change_entry(handle, |id, after| {
             self.detach(&self.lock_stripe_of(id), id, after)

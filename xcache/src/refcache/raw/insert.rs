@@ -6,7 +6,7 @@ use super::aftermath::{Aftermath, Caught};
 use super::index::Locked;
 use super::word::{State, Word};
 use super::{Core, Node, short};
-use crate::refcache::{Handle, Hooks, Inserted, Outcome, Refusal, Rejected};
+use crate::refcache::{Handle, Hooks, Inserted, Outcome, Reason, Refused};
 
 /// What an insert does about an entry that has its key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,16 +30,16 @@ enum Step {
     Entered,
     /// With a reference to this node, which holds the key.
     Met(u32, Outcome),
-    Refused(Refusal),
+    Refused(Reason),
 }
 
 impl<K, V> Core<K, V> {
     #[inline]
-    fn take_node(&self) -> Result<&Node<K, V>, Refusal> {
+    fn take_node(&self) -> Result<&Node<K, V>, Reason> {
         if self.limits().entries == 0 {
-            return Err(Refusal::ZeroCapacity);
+            return Err(Reason::NoCapacity);
         }
-        Ok(self.node(self.pool.take(&self.nodes).ok_or(Refusal::Full)?))
+        Ok(self.node(self.pool.take(&self.nodes).ok_or(Reason::Full)?))
     }
 
     /// Reserves a node for `key` and `value`.
@@ -49,7 +49,7 @@ impl<K, V> Core<K, V> {
         hash: u64,
         key: K,
         value: V,
-    ) -> Result<Filled<'_, K, V>, Rejected<K, V>> {
+    ) -> Result<Filled<'_, K, V>, Refused<K, V>> {
         self.index.prefetch(short(hash));
         match self.take_node() {
             Ok(node) => {
@@ -64,7 +64,7 @@ impl<K, V> Core<K, V> {
                     payload,
                 ))
             }
-            Err(reason) => Err(Rejected { reason, key, value }),
+            Err(reason) => Err(Refused { reason, key, value }),
         }
     }
 
@@ -73,13 +73,13 @@ impl<K, V> Core<K, V> {
         &self,
         hash: u64,
         key: K,
-    ) -> Result<Draft<'_, K, V>, Refusal> {
+    ) -> Result<Draft<'_, K, V>, Reason> {
         let node = self.take_node()?;
         if !node.has_payload() {
             let mut caught = Caught::default();
             self.free(node, &mut caught);
             caught.resume();
-            return Err(Refusal::NoPayload);
+            return Err(Reason::NoPayload);
         }
         // SAFETY: the node comes from the pool, and has a payload.
         unsafe { node.fill(short(hash), key, None) };
@@ -208,7 +208,7 @@ impl<K, V> Draft<'_, K, V> {
         weight: u64,
         admitted: bool,
         conflict: OnConflict,
-    ) -> Result<Inserted<K, V>, (Self, Refusal)>
+    ) -> Result<Inserted<K, V>, (Self, Reason)>
     where
         K: Eq,
     {
@@ -249,7 +249,7 @@ impl<K, V> Draft<'_, K, V> {
         let (core, hash) = (self.core, self.hash);
         let stripe = core.index.lock(short(hash));
         match core.locate(&stripe, hash, self.key()) {
-            None if !admitted => return Step::Refused(Refusal::Filter),
+            None if !admitted => return Step::Refused(Reason::Filter),
             None => {}
             Some(old) if conflict == OnConflict::Replace => {
                 core.detach(&stripe, old, after);

@@ -59,7 +59,7 @@ use super::policy::{Limits, Policy};
 use super::{BuildError, Handle, Hooks, Stats};
 
 pub(super) use self::insert::{Draft, OnConflict};
-pub(super) use self::node::Node;
+pub(super) use self::node::{Node, release};
 pub(super) use self::word::{State, Word};
 
 /// The most nodes that a cache can have.

@@ -12,7 +12,7 @@ use super::word::{AGAIN, FINALIZING, PAYLOAD, State, Word};
 /// The word comes first, so that it shares a cache line with the hash and a small key.
 #[repr(C)]
 pub(in crate::refcache) struct Node<K, V> {
-    pub(super) word: AtomicU64,
+    pub(in crate::refcache) word: AtomicU64,
     /// The short hash of the key. Only a hint, unless the key itself may be read.
     pub(super) hash: AtomicU32,
     /// The next node in a stripe's chain or in a free list.
@@ -21,6 +21,45 @@ pub(in crate::refcache) struct Node<K, V> {
     key: UnsafeCell<MaybeUninit<K>>,
     /// Initialised unless the node is free and has no [`PAYLOAD`].
     value: UnsafeCell<MaybeUninit<V>>,
+}
+
+#[inline]
+fn update(
+    cell: &AtomicU64,
+    order: Ordering,
+    mut step: impl FnMut(Word) -> Option<Word>,
+) -> Option<Word> {
+    let mut seen = Word(cell.load(Relaxed));
+    loop {
+        let new = step(seen)?.0;
+        match cell.compare_exchange_weak(seen.0, new, order, Relaxed) {
+            Ok(_) => return Some(seen),
+            Err(now) => seen = Word(now),
+        }
+    }
+}
+
+/// Drops a reference, and says whether that made the caller the finalizer.
+///
+/// Reaching 0 and taking the role are one step. Were they two, others could revive, release
+/// and free the node in between.
+///
+/// It borrows only the node's word: once the reference is gone another thread may free the core, and
+/// a borrow of the whole node would have to outlast the call.
+#[inline]
+#[must_use]
+pub(in crate::refcache) fn release(cell: &AtomicU64) -> bool {
+    // Release: pairs with the Acquires in `Core::finalize` and `Core::claim`, so that a
+    // holder's use of the entry comes before its finalization.
+    let before = update(cell, Release, |word| {
+        let role = match (word.count(), word.has(FINALIZING)) {
+            (1, false) => FINALIZING,
+            (1, true) => AGAIN,
+            _ => 0,
+        };
+        Some(word.minus_one().with(role))
+    });
+    before.is_some_and(|word| word.count() == 1 && !word.has(FINALIZING))
 }
 
 impl<K, V> Node<K, V> {
@@ -55,16 +94,9 @@ impl<K, V> Node<K, V> {
     pub(super) fn update(
         &self,
         order: Ordering,
-        mut step: impl FnMut(Word) -> Option<Word>,
+        step: impl FnMut(Word) -> Option<Word>,
     ) -> Option<Word> {
-        let mut seen = self.word();
-        loop {
-            let new = step(seen)?.0;
-            match self.word.compare_exchange_weak(seen.0, new, order, Relaxed) {
-                Ok(_) => return Some(seen),
-                Err(now) => seen = Word(now),
-            }
-        }
+        update(&self.word, order, step)
     }
 
     /// Takes a reference if the state is `wanted`. Gives the word as it was.
@@ -78,26 +110,6 @@ impl<K, V> Node<K, V> {
     #[inline]
     pub(in crate::refcache) fn retain(&self) {
         Word(self.word.fetch_add(1, Relaxed)).check_count();
-    }
-
-    /// Drops a reference, and says whether that made the caller the finalizer.
-    ///
-    /// Reaching 0 and taking the role are one step. Were they two, others could revive, release
-    /// and free the node in between.
-    #[inline]
-    #[must_use]
-    pub(in crate::refcache) fn release(&self) -> bool {
-        // Release: pairs with the Acquires in `Core::finalize` and `Core::claim`, so that a
-        // holder's use of the entry comes before its finalization.
-        let before = self.update(Release, |word| {
-            let role = match (word.count(), word.has(FINALIZING)) {
-                (1, false) => FINALIZING,
-                (1, true) => AGAIN,
-                _ => 0,
-            };
-            Some(word.minus_one().with(role))
-        });
-        before.is_some_and(|word| word.count() == 1 && !word.has(FINALIZING))
     }
 
     /// Starts an entry, and gives back the payload if `value` displaces one.

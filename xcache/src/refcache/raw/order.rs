@@ -19,7 +19,7 @@ use super::index::Locked;
 use super::ring::{Ring, Ticket};
 use super::word::{FINALIZING, REFERENCED, State, Word};
 use crate::refcache::policy::{Candidate, Limits, LockFree, Policy};
-use crate::refcache::{BuildError, Handle, Refusal};
+use crate::refcache::{BuildError, Handle, Reason};
 
 /// The spins between tries at the policy's mutex, and the tries before blocking.
 const PAUSES: u32 = 512;
@@ -254,17 +254,17 @@ impl<K, V> Core<K, V> {
         id: u32,
         hash: u64,
         after: &mut Aftermath,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Reason> {
         let share = self.order.share(id);
         let Some(ring) = &self.order.ring else {
             let enter = std::panic::AssertUnwindSafe(|| self.enter_locked(stripe, id, hash, after));
             return std::panic::catch_unwind(enter).unwrap_or_else(|panic| {
                 after.caught.keep(panic);
-                Err(Refusal::Policy)
+                Err(Reason::Policy)
             });
         };
         if share.weight > self.order.limits.capacity {
-            return Err(Refusal::TooHeavy);
+            return Err(Reason::TooHeavy);
         }
         let mut held = Share::default();
         let mut search = Search::new();
@@ -289,7 +289,7 @@ impl<K, V> Core<K, V> {
         id: u32,
         hash: u64,
         after: &mut Aftermath,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Reason> {
         let order = &self.order;
         let share = order.share(id);
         let weight = if order.weights.is_some() {
@@ -306,23 +306,23 @@ impl<K, V> Core<K, V> {
         // The policy hears even of an entry that cannot fit, as it may have a ghost to forget.
         let welcome = policy.prepare(&new);
         if weight > order.limits.capacity {
-            return Err(Refusal::TooHeavy);
+            return Err(Reason::TooHeavy);
         } else if !welcome {
-            return Err(Refusal::Policy);
+            return Err(Reason::Policy);
         }
         let mut held = Held(order, Share::default());
         while !held.spend(share) {
             let victim = policy
                 .evict(Some(&new))
                 .and_then(|slot| self.claim_slot(slot, after));
-            order.inherit(&mut held.1, victim.ok_or(Refusal::Policy)?);
+            order.inherit(&mut held.1, victim.ok_or(Reason::Policy)?);
         }
         held.1 = share;
         while let Some(slot) = policy.overflow(&new) {
-            order.give(self.claim_slot(slot, after).ok_or(Refusal::Policy)?);
+            order.give(self.claim_slot(slot, after).ok_or(Reason::Policy)?);
         }
         if !policy.insert(&new) {
-            return Err(Refusal::Policy);
+            return Err(Reason::Policy);
         }
         held.1 = Share::default();
         self.activate(stripe, id);
@@ -363,7 +363,7 @@ impl<K, V> Core<K, V> {
             1 if !word.has(FINALIZING) => word.minus_one().with_state(State::Dead),
             _ => word.minus_one().with_state(State::Evicted),
         };
-        // Acquire: pairs with the Releases in `Node::release` and `finalize`, as the entry may die.
+        // Acquire: pairs with the Releases in `node::release` and `finalize`, as the entry may die.
         let before = self
             .node(id)
             .update(Acquire, |word| wanted(word).then(|| step(word)))?;

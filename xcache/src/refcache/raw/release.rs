@@ -28,7 +28,7 @@ use crate::refcache::Entry;
 impl<K, V> Core<K, V> {
     /// Drops a reference that the caller owns. The core is pinned, and no lock is held.
     pub(super) fn release(&self, id: u32, caught: &mut Caught) {
-        if self.node(id).release() {
+        if super::release(&self.node(id).word) {
             self.finalize(id, caught);
         }
     }
@@ -43,7 +43,7 @@ impl<K, V> Core<K, V> {
         };
         loop {
             if let Some(hooks) = &self.hooks {
-                // Acquire: pairs with the Release in `Node::release`, so that the hook sees what
+                // Acquire: pairs with the Release in `node::release`, so that the hook sees what
                 // every holder did.
                 node.word.load(Acquire);
                 // SAFETY: only the finalizer can end the entry.
@@ -119,7 +119,7 @@ impl<K, V> Core<K, V> {
     ///
     /// # Safety
     ///
-    /// `node` belongs to the core, and `Node::release` has just made the caller its finalizer.
+    /// `node` belongs to the core, and `node::release` has just made the caller its finalizer.
     #[cold]
     pub(in crate::refcache) unsafe fn finalize_for_handle(
         this: NonNull<Self>,
