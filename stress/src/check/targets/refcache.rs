@@ -285,7 +285,7 @@ impl Subject for References {
             }
             Write(dice @ ..30) if self.removes => {
                 let remove = if dice % 2 == 0 {
-                    RefCache::remove
+                    RefCache::remove_entry
                 } else {
                     RefCache::invalidate_entry
                 };
