@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use xcache::Cache;
+use xcache::{Cache, DefaultHashBuilder};
 
 use crate::support::{request, seeded};
 
@@ -45,20 +45,24 @@ fn part_of_a_loop_that_is_too_long_stays() {
 }
 
 /// A cache for about 1,000 entries, a quarter of which are ten times as heavy as the rest.
-fn weighted() -> Cache<u64, u64> {
+fn weighted(seed: u64) -> Cache<u64, u64> {
     let weight = |key: &u64, _: &u64| if key % 4 == 0 { 100 } else { 10 };
-    seeded(32_500).weigher(weight).build()
+    let hasher = DefaultHashBuilder::with_seed(seed);
+    Cache::builder(32_500)
+        .hasher(hasher)
+        .weigher(weight)
+        .build()
 }
 
 #[test]
 fn strangers_of_unequal_weights_do_not_wash_out_part_of_a_loop() {
-    let hits = passes(&weighted(), 0..10_000, 6);
+    let hits = passes(&weighted(1), 0..10_000, 6);
     assert!(hits > 0.07, "{hits}");
 }
 
 #[test]
 fn with_weights_a_scan_does_not_flush_the_keys_in_use() {
-    let cache = weighted();
+    let cache = weighted(1);
     passes(&cache, 0..500, 3);
     passes(&cache, 10_000..30_000, 1);
     assert!(passes(&cache, 0..500, 1) > 0.9);
@@ -66,10 +70,12 @@ fn with_weights_a_scan_does_not_flush_the_keys_in_use() {
 
 #[test]
 fn with_weights_a_new_working_set_gets_in() {
-    let cache = weighted();
-    passes(&cache, 0..1000, 10);
-    let hits = passes(&cache, 5000..5700, 4);
-    assert!(hits > 0.9, "{hits}");
+    for seed in 1..=6 {
+        let cache = weighted(seed);
+        passes(&cache, 0..1000, 10);
+        let hits = passes(&cache, 5000..5700, 4);
+        assert!(hits > 0.9, "{hits} with seed {seed}");
+    }
 }
 
 #[test]

@@ -6,6 +6,8 @@
 //!
 //! - Room beyond the first victim's comes from the windows, here or in other sets. So does the
 //!   first victim of a stranger whose own window is short of entries.
+//! - A key that has come back first takes that room from idle entries, here or in other sets, so
+//!   that a new working set displaces an abandoned one and not its own strangers.
 //! - A stranger that fits into left-over room still enters the window.
 //! - A very light stranger settles at once, as keeping it costs next to nothing.
 //! - A set with far fewer entries than the mean takes from others, and one with far more from itself.
@@ -20,6 +22,8 @@ use super::set::Set;
 
 /// The other sets that are asked for one victim.
 const ASKED: usize = 8;
+/// The ticks without a use after which an entry makes way for one that has proved itself.
+const IDLE: u8 = 2;
 /// A stranger is very light below the mean weight divided by this.
 const LIGHT: u64 = 4;
 /// A cache counts as full with less than its capacity divided by this to spare.
@@ -37,6 +41,23 @@ impl<K, V> Set<'_, K, V> {
         page.ranks().is_window_short(used) && self.ghosts().recall(hash).is_none()
     }
 
+    fn idle_slot(&mut self) -> Option<usize> {
+        let mut page = self.first_page();
+        let used = page.used();
+        page.ranks().coldest(used, IDLE, 0)
+    }
+
+    /// Takes the coldest idle entry. A set that has none is made to age, so that it has one later.
+    fn take_idle(&mut self) -> Option<Item<K, V>> {
+        let slot = self.idle_slot();
+        let mut page = self.first_page();
+        let used = page.used();
+        if slot.is_none() {
+            page.ranks().visit(used);
+        }
+        slot.map(|slot| page.take(slot))
+    }
+
     fn take_stranger(&mut self) -> Option<Item<K, V>> {
         let mut page = self.first_page();
         let used = page.used();
@@ -45,7 +66,7 @@ impl<K, V> Set<'_, K, V> {
     }
 }
 
-impl<K, V> Access<'_, K, V> {
+impl<'a, K, V> Access<'a, K, V> {
     /// Evicts one entry if these rules choose it. `rank` is that of the entry in need of room, once
     /// that is decided.
     pub(super) fn evict_by_weight(&mut self, rank: &mut Option<Rank>, claim: &mut Claim) -> bool {
@@ -55,17 +76,20 @@ impl<K, V> Access<'_, K, V> {
         if quarters < len * POOR && self.ask_around(claim, ASKED, true) {
             return true;
         }
+        if rank.is_some_and(|rank| rank.count > Rank::FILLER.count) {
+            if self.set.idle_slot().is_some() {
+                return false;
+            }
+            if let Some(idle) = self.take_elsewhere(Set::take_idle) {
+                self.evicted(idle, claim);
+                return true;
+            }
+        }
         if quarters > len * RICH || (rank.is_none() && !self.set.has_vacancy_for(self.hash)) {
             return false;
         }
-        let stranger = self.set.take_stranger().or_else(|| {
-            (0..ASKED).find_map(|_| {
-                let number = core.rover.load(Relaxed);
-                self.advance_rover(number);
-                core.sets.try_lock_number(number)?.take_stranger()
-            })
-        });
-        let Some(stranger) = stranger else {
+        let stranger = self.set.take_stranger();
+        let Some(stranger) = stranger.or_else(|| self.take_elsewhere(Set::take_stranger)) else {
             return false;
         };
         self.evicted(stranger, claim);
@@ -77,6 +101,19 @@ impl<K, V> Access<'_, K, V> {
             page.ranks().advance(used);
         }
         true
+    }
+
+    /// What `take` finds in one of the rover's next sets.
+    fn take_elsewhere(
+        &self,
+        take: fn(&mut Set<'a, K, V>) -> Option<Item<K, V>>,
+    ) -> Option<Item<K, V>> {
+        let core = self.core;
+        (0..ASKED).find_map(|_| {
+            let number = core.rover.load(Relaxed);
+            self.advance_rover(number);
+            take(&mut core.sets.try_lock_number(number)?)
+        })
     }
 
     /// The rank of an entry that needed no victim, if the cache is full all the same.
