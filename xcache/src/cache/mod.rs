@@ -50,7 +50,7 @@ use raw::{Core, Expiry};
 /// - Each call on a key is atomic. The cache may forget an entry, but it never returns a value
 ///   that was replaced, removed or has expired.
 /// - The capacity holds for the whole cache at every moment, and nothing is evicted while there is
-///   room.
+///   room. Only a cache with weights that has been full may leave up to 1/256 of it unused.
 /// - There is no background thread. A value is dropped, with no lock held, by the call that takes
 ///   it out.
 /// - No call returns anything that holds a lock.
@@ -65,8 +65,7 @@ use raw::{Core, Expiry};
 /// the listener run with no lock held.
 ///
 /// A set that is only being read, by threads that nearly always hit, is read by many at once and
-/// without writing to it, so popular keys scale. That holds in a cache without expiry or
-/// statistics.
+/// without writing to it, so popular keys scale. A time to idle rules that out.
 ///
 /// If any code of yours panics, the panic reaches the caller and the cache stays usable, with its
 /// counts right. A value that had not been stored yet may then be dropped under the lock.
@@ -231,7 +230,7 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// The weight of all entries. Without a weigher it is their number.
     pub fn weight(&self) -> u64 {
-        self.core.budget.weight()
+        self.core.budget.stored_weight()
     }
 
     /// The most that [`weight`](Self::weight) can be.

@@ -115,6 +115,25 @@ fn weights_near_the_limit_of_u64_do_not_wrap() {
 }
 
 #[test]
+fn a_large_budget_is_kept_and_nearly_all_used_under_threads() {
+    let cache = weighted(100_000);
+    on_threads(3, |thread| {
+        let mut rng = fastrand::Rng::with_seed(thread);
+        for _ in 0..10_000 {
+            cache.insert(rng.u64(..), rng.u64(1..40));
+            assert!(cache.weight() <= 100_000);
+        }
+    });
+    assert_eq!(
+        cache.weight(),
+        cache.iter().map(|entry| entry.1).sum::<u64>()
+    );
+    assert!(cache.weight() >= 100_000 - 100_000 / 256 - 3 * 40);
+    assert!(cache.insert(0, 100_000).is_stored());
+    assert_eq!((cache.get(&0), cache.weight()), (Some(100_000), 100_000));
+}
+
+#[test]
 fn zero_weights_are_bounded() {
     let cache = weighted(100);
     (0..1000).for_each(|key| _ = cache.insert(key, 0));

@@ -58,20 +58,35 @@ impl<'a, K, V> Address<'a, K, V> {
         prefetch(self.body().cast::<(K, V)>().wrapping_add(self.home()));
     }
 
-    /// Starts to fetch what a lookup with expiry needs, for while the clock is read.
+    /// Starts to fetch what a lookup needs, for while the clock is read.
+    #[inline(always)]
+    pub fn prefetch(&self, to_lock: bool) {
+        if to_lock {
+            prefetch_for_write(self.head);
+        } else {
+            prefetch(self.head);
+        }
+        self.prefetch_home();
+    }
+
+    /// Like [`prefetch`](Self::prefetch), for a call that locks and reads the key's deadline.
     #[inline(always)]
     pub fn prefetch_expiring(&self) {
-        prefetch_for_write(self.head);
-        self.prefetch_home();
+        self.prefetch(true);
         let offset = self.sets.columns.deadline(self.home());
         prefetch(self.body().wrapping_add(offset.unwrap_or(0)));
+    }
+
+    #[inline(always)]
+    pub fn may_share(&self) -> bool {
+        self.sets.readers.may_share(self.number)
     }
 
     /// Starts to read the set, if it is shared and owns the hash.
     #[inline(always)]
     pub fn try_share(&self) -> Option<Shared<'a, K, V>> {
         let (readers, head) = (&self.sets.readers, self.head);
-        if !readers.may_share(self.number) {
+        if !self.may_share() {
             return None;
         }
         prefetch(head);

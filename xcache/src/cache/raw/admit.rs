@@ -232,6 +232,7 @@ impl<'a, K, V> Access<'a, K, V> {
         let core = self.core;
         let (mut waiting, mut backoff) = (false, Backoff::new());
         let settled = loop {
+            core.budget.empty_purses();
             if core.budget.settle(claim, weight) {
                 break true;
             }

@@ -27,6 +27,7 @@ mod departures;
 mod ghosts;
 mod latch;
 mod loads;
+mod lookup;
 mod mood;
 mod page;
 mod ranks;
@@ -41,7 +42,6 @@ mod weights;
 use std::hash::Hash;
 use std::mem;
 
-use xhash::Equivalent;
 use xhash::raw::tag_of;
 use xsync::CachePadded;
 use xsync::atomic::{AtomicBool, AtomicUsize};
@@ -52,7 +52,6 @@ pub(super) use time::Expiry;
 
 use self::budget::Budget;
 use self::page::Columns;
-use self::set::Sighting;
 use self::sets::Sets;
 use super::outcome::{Cause, Inserted, Removal};
 use super::stats::{Counters, Event};
@@ -102,61 +101,6 @@ impl<K, V> Core<K, V> {
             rover: CachePadded::new(AtomicUsize::new(0)),
             starving: AtomicBool::new(false),
         }
-    }
-
-    /// Looks `key` up as a use of it, and calls `read` on its value while the set cannot change.
-    #[inline(always)]
-    pub fn read<Q, R>(&self, hash: u64, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
-        if self.plain_reads {
-            let (address, tag, calm) = (self.sets.address(hash), tag_of(hash), mood::is_calm());
-            if calm && let Some(shared) = address.try_share() {
-                match shared.look_up(tag, key) {
-                    Sighting::Hit(value) => {
-                        mood::note_hit();
-                        return Some(read(value));
-                    }
-                    Sighting::Miss => {
-                        mood::note_miss();
-                        return None;
-                    }
-                    Sighting::NeedsLock => {}
-                }
-            } else if let Some(mut set) = address.try_lock() {
-                let mut page = set.first_page();
-                if let Some((slot, value)) = page.find(tag, key) {
-                    let result = read(value);
-                    page.ranks().touch(slot);
-                    mood::note_hit();
-                    if calm {
-                        set.unlock_after_hit();
-                    }
-                    return Some(result);
-                }
-                if !set.may_overflow(tag) {
-                    set.prefetch_for_insert(hash);
-                    mood::note_miss();
-                    return None;
-                }
-            }
-        }
-        self.read_in_full(hash, key, read)
-    }
-
-    #[inline(never)]
-    fn read_in_full<Q, R>(&self, hash: u64, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
-        let mut access = self.access(hash);
-        let Some(place) = access.find(key) else {
-            self.count(Event::Miss);
-            return None;
-        };
-        self.count(Event::Hit);
-        Some(read(access.use_value(place)))
     }
 
     /// Stores an entry for `lifetime` nanoseconds, or for the cache's own time to live.

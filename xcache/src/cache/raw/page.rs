@@ -11,7 +11,7 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 
 use xhash::Equivalent;
-use xhash::raw::{Bits, Slots, Tags};
+use xhash::raw::{Bits, Slots, Tags, prefetch_for_write};
 
 use super::ghosts::Ghosts;
 use super::ranks::{Rank, Ranks, first_from};
@@ -245,6 +245,18 @@ impl<'a, K, V> Page<'a, K, V> {
     fn cell(&self, offset: usize, slot: usize) -> *mut u64 {
         let column = self.body.as_ptr().wrapping_add(offset);
         column.cast::<u64>().wrapping_add(slot)
+    }
+
+    #[inline(always)]
+    pub fn prefetch_extra(&self, slot: usize) {
+        if self.columns.any {
+            for offset in [self.columns.weights, self.columns.deadlines]
+                .into_iter()
+                .flatten()
+            {
+                prefetch_for_write(self.cell(offset, slot));
+            }
+        }
     }
 
     #[inline(always)]

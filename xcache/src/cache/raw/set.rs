@@ -284,6 +284,7 @@ impl<'a, K, V> Set<'a, K, V> {
         let mut page = self.first_page();
         let used = page.used();
         let slot = page.ranks().likely_victim(used);
+        page.prefetch_extra(slot);
         prefetch_for_write(body.cast::<(K, V)>().wrapping_add(slot));
     }
 

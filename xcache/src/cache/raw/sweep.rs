@@ -160,6 +160,7 @@ impl<K, V> Core<K, V> {
         while let Some(step) = self.step_at(cursor, now) {
             panic.catch(|| step.empty(cause, None));
         }
+        self.budget.empty_purses();
         if !std::thread::panicking() {
             panic.resume();
         }
@@ -207,7 +208,11 @@ impl<K, V> Core<K, V> {
         let mut panic = FirstPanic::new();
         panic.catch(|| self.purge_expired());
         let (mut turn, mut fruitless) = (0usize, 0);
-        while self.budget.weight() > self.budget.capacity() {
+        let is_over = || {
+            self.budget.empty_purses();
+            self.budget.weight() > self.budget.capacity()
+        };
+        while is_over() {
             let count = self.sets.count();
             turn = turn.wrapping_add(1);
             fruitless += 1;

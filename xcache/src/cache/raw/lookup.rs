@@ -1,0 +1,109 @@
+//! A lookup that counts as a use: the quick cases first, and then the general one.
+
+use xhash::Equivalent;
+use xhash::raw::tag_of;
+
+use super::address::Address;
+use super::set::Sighting;
+use super::{Core, mood};
+use crate::cache::stats::Event;
+
+impl<K, V> Core<K, V> {
+    /// Looks `key` up, and calls `read` on its value while the set cannot change.
+    #[inline(always)]
+    pub fn read<Q, R>(&self, hash: u64, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        if !self.plain_reads {
+            return self.read_with_features(hash, key, read);
+        }
+        let quick = Self::read_quickly(self.sets.address(hash), hash, key, || true, read);
+        quick.unwrap_or_else(|read| self.read_in_full(hash, key, read))
+    }
+
+    #[inline(never)]
+    fn read_with_features<Q, R>(&self, hash: u64, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let (address, mut now) = (self.sets.address(hash), 0);
+        if let Some(expiry) = &self.features.expiry {
+            if expiry.idles() {
+                return self.read_in_full(hash, key, read);
+            }
+            address.prefetch(!(mood::is_calm() && address.may_share()));
+            now = expiry.now();
+        }
+        // While no set is due, no deadline need be read. The schedule is asked inside the set, as
+        // only then does it surely account for the entry.
+        let is_fresh = || !self.sets.schedule.is_due(now);
+        if !is_fresh() {
+            return self.read_in_full(hash, key, read);
+        }
+        Self::read_quickly(address, hash, key, is_fresh, read)
+            .inspect(|found| self.count(found.as_ref().map_or(Event::Miss, |_| Event::Hit)))
+            .unwrap_or_else(|read| self.read_in_full(hash, key, read))
+    }
+
+    /// Gives `read` back if the lookup would need a wait, a detour or an overflow page.
+    #[inline(always)]
+    fn read_quickly<Q, R, F: FnOnce(&V) -> R>(
+        address: Address<'_, K, V>,
+        hash: u64,
+        key: &Q,
+        is_fresh: impl FnOnce() -> bool,
+        read: F,
+    ) -> Result<Option<R>, F>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let (tag, calm) = (tag_of(hash), mood::is_calm());
+        if calm && let Some(shared) = address.try_share() {
+            match shared.look_up(tag, key) {
+                Sighting::Hit(value) if is_fresh() => {
+                    mood::note_hit();
+                    return Ok(Some(read(value)));
+                }
+                Sighting::Miss => {
+                    mood::note_miss();
+                    return Ok(None);
+                }
+                _ => {}
+            }
+        } else if let Some(mut set) = address.try_lock()
+            && is_fresh()
+        {
+            let mut page = set.first_page();
+            if let Some((slot, value)) = page.find(tag, key) {
+                let result = read(value);
+                page.ranks().touch(slot);
+                mood::note_hit();
+                if calm {
+                    set.unlock_after_hit();
+                }
+                return Ok(Some(result));
+            }
+            if !set.may_overflow(tag) {
+                set.prefetch_for_insert(hash);
+                mood::note_miss();
+                return Ok(None);
+            }
+        }
+        Err(read)
+    }
+
+    #[inline(never)]
+    fn read_in_full<Q, R>(&self, hash: u64, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let mut access = self.access(hash);
+        let Some(place) = access.find(key) else {
+            self.count(Event::Miss);
+            return None;
+        };
+        self.count(Event::Hit);
+        Some(read(access.use_value(place)))
+    }
+}
