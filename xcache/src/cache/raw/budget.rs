@@ -90,6 +90,11 @@ impl Budget {
         purses.fold(self.weight(), u64::saturating_sub)
     }
 
+    /// Whether a purse holds the weight of so many entries that a second victim is rare.
+    pub(super) fn is_cushioned(&self) -> bool {
+        self.len() as u64 >= 16 * PURSES_SHARE * self.purses.len() as u64
+    }
+
     /// Gives the room in all purses back to all sets.
     pub(super) fn empty_purses(&self) {
         for purse in self.purses.iter().filter(|purse| purse.load(Relaxed) > 0) {

@@ -85,7 +85,10 @@ impl<'a, K, V> Access<'a, K, V> {
                 return true;
             }
         }
-        if quarters > len * RICH || (rank.is_none() && !self.set.has_vacancy_for(self.hash)) {
+        if quarters > len * RICH
+            || (rank.is_none()
+                && (core.budget.is_cushioned() || !self.set.has_vacancy_for(self.hash)))
+        {
             return false;
         }
         let stranger = self.set.take_stranger();
