@@ -131,7 +131,7 @@ impl<K, V> Core<K, V> {
             pool: Pool::new(shape.nodes),
             hooks,
             buffers: CachePadded::default(),
-            pins: CachePadded::new(AtomicUsize::new(1)),
+            pins: CachePadded::new(AtomicUsize::new(release::CACHE_PINS)),
             home: NonNull::dangling(),
         };
         if let Some(hooks) = &core.hooks {

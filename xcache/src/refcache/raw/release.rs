@@ -12,7 +12,7 @@
 //! Handles outlive the cache, yet counting them all in one place would make every hit write one
 //! shared line. Instead a handle relies on its node, and the core is pinned by
 //!
-//! - the cache, until it is dropped;
+//! - the cache, until it is dropped, with so many pins that others cannot use them up meanwhile;
 //! - each node that is still in use then, marked `ORPHAN`, until it is freed;
 //! - each handle's `drop` that has become a finalizer, as it goes on after freeing its node.
 
@@ -24,6 +24,9 @@ use super::aftermath::Caught;
 use super::word::{AGAIN, FINALIZING, ORPHAN, State, Word};
 use super::{Core, Node};
 use crate::refcache::Entry;
+
+/// The pins that the cache holds. On closing it leaves one to each orphan.
+pub(super) const CACHE_PINS: usize = usize::MAX / 2;
 
 impl<K, V> Core<K, V> {
     /// Drops a reference that the caller owns. The core is pinned, and no lock is held.
@@ -100,10 +103,9 @@ impl<K, V> Core<K, V> {
         if !word.has(FINALIZING) {
             // Only a finalizer can be here once the cache is closing.
             node.word.store(word.freed().0, Relaxed);
-        // Acquire: pairs with the Release in `close`, so that the node's pin is counted before it
-        // is dropped. Release: pairs with the Acquire there, so that if `close` finds the node
-        // free it also counts the caller's pin.
-        } else if Word(node.word.swap(word.freed().0, AcqRel)).has(ORPHAN) {
+        // Release: pairs with the Acquire in `close`, so that if that finds the node free it also
+        // counts the caller's pin.
+        } else if Word(node.word.swap(word.freed().0, Release)).has(ORPHAN) {
             // Never the last pin: the caller has one too.
             self.pins.fetch_sub(1, Relaxed);
         }
@@ -132,7 +134,7 @@ impl<K, V> Core<K, V> {
             let core = this.as_ref();
             core.pins.fetch_add(1, Relaxed);
             core.finalize(core.id(node.as_ref()), &mut caught);
-            Self::unpin(this, &mut caught);
+            Self::unpin(this, 1, &mut caught);
         }
         caught.resume();
     }
@@ -146,32 +148,31 @@ impl<K, V> Core<K, V> {
         // SAFETY: the cache's pin is held until `unpin`.
         let core = unsafe { this.as_ref() };
         let mut caught = core.detach_all();
+        let mut pins = CACHE_PINS;
         for node in core.nodes.iter() {
             // Acquire: pairs with the Release in `free`.
             let in_use = || !Word(node.word.load(Acquire)).is(State::Free);
             while in_use() {
-                core.pins.fetch_add(1, Relaxed);
                 let adopt = |word: Word| (!word.is(State::Free)).then(|| word.with(ORPHAN));
-                // Release: pairs with the Acquire in `free`.
-                if node.update(Release, adopt).is_some() {
+                if node.update(Relaxed, adopt).is_some() {
+                    pins -= 1;
                     break;
                 }
-                core.pins.fetch_sub(1, Relaxed);
             }
         }
-        // SAFETY: the caller gives up this pin.
-        unsafe { Self::unpin(this, &mut caught) };
+        // SAFETY: the caller gives up these pins.
+        unsafe { Self::unpin(this, pins, &mut caught) };
         caught.resume();
     }
 
     /// # Safety
     ///
-    /// The caller owns a pin, and does not use the core again.
-    unsafe fn unpin(this: NonNull<Self>, caught: &mut Caught) {
-        // SAFETY: the pin keeps the core alive until it is dropped below.
+    /// The caller owns `count` pins, at least one, and does not use the core again.
+    unsafe fn unpin(this: NonNull<Self>, count: usize, caught: &mut Caught) {
+        // SAFETY: a pin keeps the core alive until it is dropped below.
         let (home, pins) = unsafe { (this.as_ref().home, &this.as_ref().pins) };
         // AcqRel: pairs with itself, so that every use of the core comes before its drop.
-        if pins.fetch_sub(1, AcqRel) == 1 {
+        if pins.fetch_sub(count, AcqRel) == count {
             // SAFETY: that was the last pin, and the pointer is that of the leaked `Box`.
             caught.run(|| drop(unsafe { Box::from_raw(home.as_ptr()) }));
         }
