@@ -4,6 +4,15 @@ use std::any::Any;
 use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
+/// Drops a panic's payload, and never unwinds.
+///
+/// A payload can panic when dropped, and so can the payload of that panic. A third one is leaked.
+#[cold]
+pub(crate) fn discard(payload: Box<dyn Any + Send>) {
+    let try_drop = |payload| catch_unwind(AssertUnwindSafe(|| drop(payload)));
+    mem::forget(try_drop(payload).or_else(try_drop));
+}
+
 /// Holds back the first panic of a run of callbacks until the run is over.
 #[derive(Debug, Default)]
 pub struct FirstPanic(Option<Box<dyn Any + Send>>);
@@ -28,8 +37,7 @@ impl FirstPanic {
         if self.0.is_none() {
             self.0 = Some(payload);
         } else {
-            // A payload can panic when dropped, and so can the payload of that panic.
-            mem::forget(catch_unwind(AssertUnwindSafe(|| drop(payload))));
+            discard(payload);
         }
     }
 

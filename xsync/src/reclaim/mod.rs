@@ -99,8 +99,7 @@ pub trait Guard: sealed::Sealed {
 
 /// Runs a retired box's destructor, and stops a panic from it.
 fn contain(destroy: impl FnOnce()) {
-    // The payload is leaked, as its own destructor could panic too.
-    let _ = catch_unwind(AssertUnwindSafe(destroy)).map_err(std::mem::forget);
+    catch_unwind(AssertUnwindSafe(destroy)).unwrap_or_else(crate::unwind::discard);
 }
 
 /// The ordering of [`Guard::protect`], which the real back ends share with the modelled one.
