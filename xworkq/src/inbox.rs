@@ -14,7 +14,9 @@
 //! change fail, and one pushed after it finds the queue idle, so no wake-up is lost.
 //!
 //! Jobs are taken all at once, never one by one. A pusher therefore never reads through the pointer
-//! that it loaded, and it does no harm if that address was freed and reused before its exchange.
+//! that it loaded. That address may be freed and reused before its exchange, which leaves a link with
+//! the right address and a dead node's provenance. So each node's provenance is exposed, and links
+//! are followed by address.
 //!
 //! Every write to the word is a read-modify-write, so each Release heads a release sequence that
 //! reaches every later Acquire.
@@ -73,6 +75,7 @@ impl<J> Inbox<J> {
             next: UnsafeCell::new(ptr::null_mut()),
             job,
         }));
+        node.expose_provenance();
         let mut word = self.word.load(Relaxed);
         loop {
             // SAFETY: the node is ours alone until the exchange below succeeds.
@@ -160,7 +163,7 @@ impl<J> Batch<J> {
         while !node.is_null() {
             // SAFETY: the caller owns every node of the list.
             let older = unsafe { (*node).next.with_mut(|next| next.replace(oldest)) };
-            (oldest, node) = (node, older);
+            (oldest, node) = (node, ptr::with_exposed_provenance_mut(older.addr()));
         }
         Self { oldest }
     }
