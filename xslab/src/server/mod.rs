@@ -144,7 +144,8 @@ pub fn spawn(cache: SlabCache) -> io::Result<(SocketAddr, &'static SlabCache)> {
     let args = Args::parse_from(["xslab", "-D-", "-p0", "-t1"]);
     let listener = listen(&args)?;
     let (server, workers) = start(args, &listener, cache, Log::open(None, 0)?)?;
-    let server = &**Box::leak(Box::new(server));
+    // The thread keeps the box itself in reach, so that a leak detector does not report it.
+    let server: &'static Arc<Server> = Box::leak(Box::new(server));
     xsync::thread::spawn(move || accept(server, listener, &workers));
     Ok((server.address, &server.cache))
 }
