@@ -100,7 +100,8 @@ impl Latch {
 
 /// The seats of one cache.
 pub struct Readers {
-    /// A thread that finds its seat taken by another locks the set instead.
+    /// A thread that finds its seat taken by another locks the set instead. A preempted reader
+    /// keeps its seat, so there are many more seats than cores on a small machine.
     seats: Box<[CachePadded<Words>]>,
     /// A bit for each set that is probably shared. It is kept apart from the set, because looking
     /// at a line before locking it would fetch the line twice. It orders nothing.
@@ -141,7 +142,7 @@ impl Readers {
         let (seats, words) = match MODEL {
             true => (2, 1),
             false => (
-                (2 * cores).clamp(8, 256),
+                (2 * cores).clamp(32, 256),
                 (expected_sets / 64).clamp(1, 1024),
             ),
         };
@@ -152,7 +153,7 @@ impl Readers {
             hints: (0..words.next_power_of_two()).map(word).collect(),
             patience: match MODEL {
                 true => 2,
-                false => (4 * seats).min(Self::MAX_PATIENCE.into()) as u8,
+                false => (2 * seats).min(Self::MAX_PATIENCE.into()) as u8,
             },
         }
     }
