@@ -26,7 +26,8 @@ fn each_bad_parameter_is_named() {
             .unwrap_err()
             .to_string()
     };
-    let cases: [(u64, fn(Builder) -> Builder, &str); 11] = [
+    type Change = fn(Builder) -> Builder;
+    let cases: [(u64, Change, &str); 11] = [
         (0, |b| b, "the total size is 0"),
         (4097, |b| b, "a multiple of 4096"),
         (u64::MAX - 4095, |b| b, "the total size"),

@@ -42,11 +42,11 @@ fn negotiate(options: &[Vec<u8>]) -> (io::Result<bool>, Vec<(u64, Vec<u8>)>) {
     (result, replies)
 }
 
-/// The error and data of each cookie's reply. A cookie of 1,000 or more is the length of a read.
-fn transmit(
-    export: &Export,
-    requests: &[Vec<u8>],
-) -> (io::Result<()>, BTreeMap<u64, (u64, Vec<u8>)>) {
+/// The error and data of each cookie's reply.
+type Replies = BTreeMap<u64, (u64, Vec<u8>)>;
+
+/// A cookie of 1,000 or more is the length of a read.
+fn transmit(export: &Export, requests: &[Vec<u8>]) -> (io::Result<()>, Replies) {
     let mut output = Vec::new();
     let result = nbd::transmit(&requests.concat()[..], &mut output, export);
     let (output, mut replies) = (&mut &output[..], BTreeMap::new());
