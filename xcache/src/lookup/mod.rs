@@ -9,7 +9,7 @@ mod store;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 
-use xhash::cuckoo::{self, CuckooTable, DumpEntry};
+use xhash::cuckoo::{CuckooTable, DumpEntry};
 use xhash::{DefaultHashBuilder, Equivalent};
 
 use gate::{Gate, Gates, Scope};
@@ -17,7 +17,8 @@ use gate::{Gate, Gates, Scope};
 pub use builder::Builder;
 pub use gate::WriteGuard;
 pub use store::Store;
-pub use xhash::cuckoo::BuildError;
+#[doc(no_inline)]
+pub use xhash::cuckoo::{self, BuildError};
 
 /// Remembers where a [`Store`] keeps each key's record, and optionally which keys it lacks.
 ///

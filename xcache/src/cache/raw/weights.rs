@@ -109,7 +109,7 @@ impl<'a, K, V> Access<'a, K, V> {
     /// What `take` finds in one of the rover's next sets.
     fn take_elsewhere(
         &self,
-        take: fn(&mut Set<'a, K, V>) -> Option<Item<K, V>>,
+        take: impl Fn(&mut Set<'a, K, V>) -> Option<Item<K, V>>,
     ) -> Option<Item<K, V>> {
         let core = self.core;
         (0..ASKED).find_map(|_| {
