@@ -21,18 +21,24 @@ pub(super) trait Device: Send + Sync + 'static {
     /// The bytes of an object. Each has one spelling, or the cache could hold two copies of it.
     fn extent(&self, name: &str, object_size: u64) -> io::Result<Range<u64>> {
         let plain = name == "0" || name.starts_with(|c| matches!(c, '1'..='9'));
-        let start = name.parse::<u64>().ok().and_then(|n| n.checked_mul(object_size));
+        let start = name
+            .parse::<u64>()
+            .ok()
+            .and_then(|n| n.checked_mul(object_size));
         match start.filter(|start| plain && *start < self.size()) {
             Some(start) => Ok(start..self.size().min(start.saturating_add(object_size))),
             None => {
                 let objects = self.size().div_ceil(object_size.max(1));
-                Err(invalid(format!("{name:?} is not a plain decimal number below {objects}")))
+                Err(invalid(format!(
+                    "{name:?} is not a plain decimal number below {objects}"
+                )))
             }
         }
     }
 
     fn limit(&self, name: &str, object_size: u64) -> io::Result<u64> {
-        self.extent(name, object_size).map(|extent| extent.end - extent.start)
+        self.extent(name, object_size)
+            .map(|extent| extent.end - extent.start)
     }
 
     /// The bytes of a request's range.
@@ -46,7 +52,9 @@ pub(super) trait Device: Send + Sync + 'static {
 /// Cuts a range into pieces that are fit to hold in memory: the start and length of each.
 fn chunks(bytes: Range<u64>) -> impl Iterator<Item = (u64, usize)> {
     let end = bytes.end;
-    bytes.step_by(CHUNK).map(move |at| (at, (end - at).min(CHUNK as u64) as usize))
+    bytes
+        .step_by(CHUNK)
+        .map(move |at| (at, (end - at).min(CHUNK as u64) as usize))
 }
 
 /// Zeroes a range by ordinary writes.

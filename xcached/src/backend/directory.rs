@@ -61,7 +61,10 @@ impl Directory {
     /// If it cannot be written to, or with [`io::ErrorKind::ResourceBusy`] if it is locked.
     pub fn open(path: impl AsRef<Path>) -> io::Result<Self> {
         let path = path.as_ref().canonicalize()?;
-        let lock = options().write(true).create(true).open(path.join(format!("{RESERVED}-lock")))?;
+        let lock = options()
+            .write(true)
+            .create(true)
+            .open(path.join(format!("{RESERVED}-lock")))?;
         file::lock(&lock)?;
         let folder = Folder {
             entries: cfg!(unix).then(|| File::open(&path)).transpose()?,
@@ -78,19 +81,26 @@ fn options() -> OpenOptions {
     let mut options = File::options();
     // Without the second flag, a named pipe in the directory would hold a thread for ever.
     #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::custom_flags(&mut options, libc::O_NOFOLLOW | libc::O_NONBLOCK);
+    std::os::unix::fs::OpenOptionsExt::custom_flags(
+        &mut options,
+        libc::O_NOFOLLOW | libc::O_NONBLOCK,
+    );
     options.truncate(false);
     options
 }
 
 fn check_name(name: &str) -> io::Result<()> {
-    let plain = Path::new(name).components().eq([Component::Normal(name.as_ref())]);
+    let plain = Path::new(name)
+        .components()
+        .eq([Component::Normal(name.as_ref())]);
     if !plain || name.contains(['/', '\\', '\0']) || (cfg!(windows) && name.contains(':')) {
         Err(invalid(format!("{name:?} is not a plain file name")))
     } else if name.len() > 255 {
         Err(invalid("a file name is at most 255 bytes long"))
     } else if name.starts_with(RESERVED) {
-        Err(invalid(format!("names that start with {RESERVED} are reserved")))
+        Err(invalid(format!(
+            "names that start with {RESERVED} are reserved"
+        )))
     } else {
         Ok(())
     }
@@ -119,7 +129,12 @@ impl Folder {
     }
 
     /// Changes a file, and has the next sync include it.
-    fn change(&self, name: &str, create: bool, change: impl FnOnce(&File) -> io::Result<()>) -> io::Result<()> {
+    fn change(
+        &self,
+        name: &str,
+        create: bool,
+        change: impl FnOnce(&File) -> io::Result<()>,
+    ) -> io::Result<()> {
         let known = self.unsynced.lock().get(name).cloned();
         let file = match known {
             Some(file) => file,
@@ -134,7 +149,11 @@ impl Folder {
         unsynced.entry(name.into()).or_insert(file);
         let crowded = unsynced.len() > MAX_UNSYNCED;
         drop(unsynced);
-        if crowded { result.and(self.sync()) } else { result }
+        if crowded {
+            result.and(self.sync())
+        } else {
+            result
+        }
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -149,8 +168,14 @@ impl Folder {
         let destination = self.path_of(name)?;
         let mut source = options().read(true).open(self.path_of(source)?)?;
         // A thread makes one copy at a time.
-        let temporary = self.path.join(format!("{RESERVED}-copy-{}", xsync::thread_index()));
-        let mut copy = options().write(true).create(true).truncate(true).open(&temporary)?;
+        let temporary = self
+            .path
+            .join(format!("{RESERVED}-copy-{}", xsync::thread_index()));
+        let mut copy = options()
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .open(&temporary)?;
         let result = io::copy(&mut source, &mut copy)
             .and_then(|_| copy.sync_data())
             .and_then(|()| fs::rename(&temporary, destination));
@@ -173,7 +198,9 @@ impl Store for Folder {
                 }
                 self.syncs.check()?;
             }
-            IoKind::Write => self.change(name, true, |f| file::write_at(f, bytes.start, io.data()))?,
+            IoKind::Write => {
+                self.change(name, true, |f| file::write_at(f, bytes.start, io.data()))?
+            }
             IoKind::WriteZeros => self.change(name, true, |f| file::zero(f, bytes, false))?,
             IoKind::Trim => self.change(name, false, |f| file::zero(f, bytes, true))?,
             IoKind::Sync => self.sync()?,
@@ -210,6 +237,8 @@ impl Backend for Directory {
 
 impl fmt::Debug for Directory {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Directory").field(&self.0.store().path).finish()
+        f.debug_tuple("Directory")
+            .field(&self.0.store().path)
+            .finish()
     }
 }

@@ -119,7 +119,11 @@ impl<B: Backend> Faulty<B> {
             timer: None,
             closed: false,
         });
-        Self(Arc::new(Shared { inner, state, sooner: Condvar::new() }))
+        Self(Arc::new(Shared {
+            inner,
+            state,
+            sooner: Condvar::new(),
+        }))
     }
 
     /// Changes the faults, for requests submitted from now on.
@@ -198,7 +202,10 @@ impl<B: Backend> Backend for Faulty<B> {
         }
         state.arrivals += 1;
         let key = (Instant::now() + delay, state.arrivals);
-        let soonest = state.held.first_key_value().is_none_or(|(first, _)| key < *first);
+        let soonest = state
+            .held
+            .first_key_value()
+            .is_none_or(|(first, _)| key < *first);
         state.held.insert(key, (io, error));
         drop(state);
         if soonest {
@@ -225,6 +232,8 @@ impl<B> Drop for Faulty<B> {
 impl<B> std::fmt::Debug for Faulty<B> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let faults = self.0.state.lock().faults;
-        f.debug_struct("Faulty").field("faults", &faults).finish_non_exhaustive()
+        f.debug_struct("Faulty")
+            .field("faults", &faults)
+            .finish_non_exhaustive()
     }
 }

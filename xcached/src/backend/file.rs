@@ -49,7 +49,11 @@ pub(super) fn write_at(file: &File, offset: u64, data: &[u8]) -> io::Result<()> 
             _ => { Err(ErrorKind::Unsupported.into()) }
         }
     })?;
-    if written < data.len() { Err(ErrorKind::WriteZero.into()) } else { Ok(()) }
+    if written < data.len() {
+        Err(ErrorKind::WriteZero.into())
+    } else {
+        Ok(())
+    }
 }
 
 /// Fills `out` if the system has the bytes in memory, which saves two thread switches.
@@ -60,7 +64,10 @@ pub(super) fn read_if_resident(file: &File, offset: u64, out: &mut [u8]) -> bool
     let Ok(offset) = offset.try_into() else {
         return false;
     };
-    let vector = libc::iovec { iov_base: out.as_mut_ptr().cast(), iov_len: out.len() };
+    let vector = libc::iovec {
+        iov_base: out.as_mut_ptr().cast(),
+        iov_len: out.len(),
+    };
     // SAFETY: the descriptor is open, and the one vector describes `out`, which is ours to write.
     let read = unsafe { libc::preadv2(file.as_raw_fd(), &vector, 1, offset, libc::RWF_NOWAIT) };
     usize::try_from(read) == Ok(out.len())
@@ -78,7 +85,11 @@ pub(super) fn zero(file: &File, bytes: Range<u64>, release: bool) -> io::Result<
         use std::os::fd::AsRawFd;
 
         let punch = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
-        let mode = if release { punch } else { libc::FALLOC_FL_ZERO_RANGE };
+        let mode = if release {
+            punch
+        } else {
+            libc::FALLOC_FL_ZERO_RANGE
+        };
         // SAFETY: the descriptor is open, and the call touches none of our memory.
         if unsafe { libc::fallocate(file.as_raw_fd(), mode, start, len) } == 0 {
             return Ok(());
@@ -86,16 +97,21 @@ pub(super) fn zero(file: &File, bytes: Range<u64>, release: bool) -> io::Result<
     }
     // A real fault shows again in the writes.
     let metadata = file.metadata()?;
-    let end = if release && metadata.is_file() { bytes.end.min(metadata.len()) } else { bytes.end };
+    let end = if release && metadata.is_file() {
+        bytes.end.min(metadata.len())
+    } else {
+        bytes.end
+    };
     write_zeros(bytes.start..end, |at, zeros| write_at(file, at, zeros))
 }
 
 /// Takes the advisory lock, which lasts until the file is closed or the process dies.
 pub(super) fn lock(file: &File) -> io::Result<()> {
     file.try_lock().map_err(|error| match error {
-        TryLockError::WouldBlock => {
-            io::Error::new(ErrorKind::ResourceBusy, "it is locked: another cache is using it")
-        }
+        TryLockError::WouldBlock => io::Error::new(
+            ErrorKind::ResourceBusy,
+            "it is locked: another cache is using it",
+        ),
         TryLockError::Error(error) => error,
     })
 }
@@ -129,7 +145,8 @@ impl Syncs {
         if *self.begun.lock() == arrival {
             *self.begun.lock() += 1;
             if let Err(error) = sync() {
-                self.failure.get_or_init(|| (error.kind(), error.to_string()));
+                self.failure
+                    .get_or_init(|| (error.kind(), error.to_string()));
             }
         }
         self.check()
@@ -145,7 +162,10 @@ mod tests {
         let syncs = Syncs::default();
         syncs.run(|| Ok(())).unwrap();
         assert!(syncs.run(|| Err(ErrorKind::StorageFull.into())).is_err());
-        assert_eq!(syncs.run(|| Ok(())).unwrap_err().kind(), ErrorKind::StorageFull);
+        assert_eq!(
+            syncs.run(|| Ok(())).unwrap_err().kind(),
+            ErrorKind::StorageFull
+        );
         assert!(syncs.check().is_err());
     }
 }

@@ -1,10 +1,10 @@
 //! A raw image file or block device.
 
+use std::fmt;
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::path::Path;
-use std::fmt;
 
 use super::device::Device;
 use super::file::{self, Syncs};
@@ -68,7 +68,10 @@ impl Device for Disk {
 
     fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         if file::read_at(&self.file, offset, out)? < out.len() {
-            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the image has shrunk"));
+            return Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "the image has shrunk",
+            ));
         }
         self.syncs.check()
     }
@@ -113,6 +116,8 @@ impl Drop for Disk {
 
 impl fmt::Debug for Image {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Image").field("size", &self.size()).finish_non_exhaustive()
+        f.debug_struct("Image")
+            .field("size", &self.size())
+            .finish_non_exhaustive()
     }
 }

@@ -12,7 +12,7 @@ use super::workers::Workers;
 use super::{Backend, Io, invalid};
 use crate::nbd::client::{Answer, Link};
 use crate::nbd::uri::Uri;
-use crate::nbd::wire::{command, flag, feature};
+use crate::nbd::wire::{command, feature, flag};
 
 const THREADS: usize = 32;
 
@@ -68,8 +68,19 @@ impl Upstream {
         let uri = uri.parse().map_err(invalid)?;
         let link = Arc::new(Link::connect(&uri, timeout)?);
         let size = link.size;
-        let connection = Mutex::new(Connection { link, refused: None });
-        Ok(Self(Workers::new(Remote { uri, timeout, size, connection }, THREADS)))
+        let connection = Mutex::new(Connection {
+            link,
+            refused: None,
+        });
+        Ok(Self(Workers::new(
+            Remote {
+                uri,
+                timeout,
+                size,
+                connection,
+            },
+            THREADS,
+        )))
     }
 
     /// The export's size in bytes.
@@ -92,7 +103,10 @@ impl Remote {
             }
             let link = Link::connect(&self.uri, self.timeout).and_then(|link| match link.size {
                 size if size == self.size => Ok(link),
-                size => Err(io::Error::other(format!("its size went from {} to {size}", self.size))),
+                size => Err(io::Error::other(format!(
+                    "its size went from {} to {size}",
+                    self.size
+                ))),
             });
             connection.link = Arc::new(link.map_err(|error| {
                 let cause = format!("cannot reconnect to the upstream server: {error}");
@@ -132,7 +146,13 @@ fn change(link: &Link, kind: u16, flags: u16, bytes: Range<u64>, data: &[u8]) ->
 }
 
 fn write(link: &Link, offset: u64, data: &[u8]) -> io::Result<()> {
-    change(link, command::WRITE, 0, offset..offset + data.len() as u64, data)
+    change(
+        link,
+        command::WRITE,
+        0,
+        offset..offset + data.len() as u64,
+        data,
+    )
 }
 
 impl Device for Remote {
@@ -183,6 +203,8 @@ impl Backend for Upstream {
 
 impl fmt::Debug for Upstream {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Upstream").field(&self.0.store().uri).finish()
+        f.debug_tuple("Upstream")
+            .field(&self.0.store().uri)
+            .finish()
     }
 }

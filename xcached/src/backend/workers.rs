@@ -38,7 +38,10 @@ struct Queue {
 impl<S: Store> Workers<S> {
     pub(super) fn new(store: S, limit: usize) -> Self {
         let (queue, work) = (Mutex::new(Queue::default()), Condvar::new());
-        Self { shared: Arc::new(Shared { store, queue, work }), limit }
+        Self {
+            shared: Arc::new(Shared { store, queue, work }),
+            limit,
+        }
     }
 
     pub(super) fn store(&self) -> &S {
