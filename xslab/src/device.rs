@@ -135,7 +135,11 @@ impl FileDevice {
         if found >= PAGE as u64 {
             sys::read_at(&file, &mut label, 0).map_err(failed)?;
         }
-        if found > 0 && !label.starts_with(MAGIC) && !place.force {
+        let mut ours = [0; PAGE];
+        ours[..16].copy_from_slice(MAGIC);
+        ours[16..20].copy_from_slice(&FORMAT.to_le_bytes());
+        // The whole page, as a partitioning tool may leave a disk's first bytes as they were.
+        if found > 0 && label != ours && !place.force {
             return Err(BuildError::ForeignDevice(place.path.clone()));
         }
         let total = place.size.unwrap_or(found);
@@ -148,18 +152,21 @@ impl FileDevice {
         let (start, len) = place.extent(total, slab_size)?;
         sys::lock(&file, start, len, place.parts == 1).map_err(failed)?;
 
-        label.fill(0);
-        label[..16].copy_from_slice(MAGIC);
-        label[16..20].copy_from_slice(&FORMAT.to_le_bytes());
-        sys::write_at(&file, &label, 0).map_err(failed)?;
+        sys::write_at(&file, &ours, 0).map_err(failed)?;
         if regular {
             // Shrinking a shared file would cut into another cache's part.
             if total > found || (total < found && place.parts == 1) {
                 file.set_len(total).map_err(failed)?;
             }
-            sys::reserve(&file, start, len).map_err(failed)?;
+            if let Err(error) = sys::reserve(&file, start, len) {
+                // The file system keeps the blocks that it did find, which may be all that it had.
+                if total > found && place.parts == 1 {
+                    let _ = file.set_len(found.max(PAGE as u64));
+                }
+                return Err(failed(error));
+            }
         }
-        let direct = place.direct.then(|| open_direct(place)).flatten();
+        let direct = place.direct.then(|| open_direct(place, &file)).flatten();
         Ok(Self {
             file,
             direct,
@@ -175,14 +182,29 @@ impl FileDevice {
 
 /// A handle that bypasses the page cache and the alignment that it needs, found by reading the
 /// label through it.
-fn open_direct(place: &Placement) -> Option<(File, usize)> {
+fn open_direct(place: &Placement, claimed: &File) -> Option<(File, usize)> {
     let file = sys::open_direct(&place.path)?;
+    if !is_same_file(&file, claimed)? {
+        return None;
+    }
     let mut probe = Buffer::new(PAGE, PAGE).ok()?;
     let alignment = [512, PAGE].into_iter().find(|&alignment| {
         let at = PAGE - alignment;
         sys::read_at(&file, &mut probe[at..], at as u64).is_ok()
     })?;
     Some((file, alignment))
+}
+
+/// The path may lead elsewhere by the time it is opened again. `None` if there is no telling.
+fn is_same_file(one: &File, other: &File) -> Option<bool> {
+    let (one, other) = (one.metadata().ok()?, other.metadata().ok()?);
+    #[cfg(unix)]
+    {
+        use std::os::unix::fs::MetadataExt;
+        Some((one.dev(), one.ino()) == (other.dev(), other.ino()))
+    }
+    #[cfg(not(unix))]
+    Some(one.created().ok()? == other.created().ok()?)
 }
 
 impl Device for FileDevice {

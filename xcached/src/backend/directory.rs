@@ -135,7 +135,16 @@ impl Folder {
         create: bool,
         change: impl FnOnce(&File) -> io::Result<()>,
     ) -> io::Result<()> {
-        let known = self.unsynced.lock().get(name).cloned();
+        #[cfg_attr(not(unix), expect(unused_mut))]
+        let mut known = self.unsynced.lock().get(name).cloned();
+        // Another writer may have removed or replaced the file while the cache was plugged out.
+        #[cfg(unix)]
+        if let Some(file) = &known
+            && std::os::unix::fs::MetadataExt::nlink(&file.metadata()?) == 0
+        {
+            self.unsynced.lock().remove(name);
+            known = None;
+        }
         let file = match known {
             Some(file) => file,
             None => match self.open(name, options().write(true).create(create))? {

@@ -23,8 +23,8 @@ const THREADS: usize = 32;
 /// FUA flag, or followed by a flush, so a server that restarts cannot have lost one that it confirmed.
 ///
 /// When the connection breaks, or a reply is overdue, the request is tried once on a new connection
-/// and otherwise fails. Each later request tries to connect again. The server must not apply a write
-/// from a closed connection after one from the next.
+/// and otherwise fails. Later requests try to connect again. A new connection is made only once the
+/// server has closed the old one, so that a write which stalled there cannot undo a later one.
 ///
 /// ```no_run
 /// use xcached::{BlockCache, backend::Upstream};
@@ -95,19 +95,24 @@ impl Remote {
         let arrival = Instant::now();
         let mut connection = self.connection.lock();
         if connection.link.is_broken() {
-            // Those who waited for one attempt share its failure, and do not each wait again.
+            // Those who waited for one attempt share its failure, and do not each wait again. A
+            // time-out is shared for as long again, or a large flush would wait once for each batch.
             if let Some((when, kind, cause)) = &connection.refused
-                && *when > arrival
+                && (*when > arrival
+                    || (*kind == io::ErrorKind::TimedOut && when.elapsed() < self.timeout))
             {
                 return Err(io::Error::new(*kind, cause.clone()));
             }
-            let link = Link::connect(&self.uri, self.timeout).and_then(|link| match link.size {
-                size if size == self.size => Ok(link),
-                size => Err(io::Error::other(format!(
-                    "its size went from {} to {size}",
-                    self.size
-                ))),
-            });
+            let closed = connection.link.wait_until_closed();
+            let link = closed
+                .and_then(|()| Link::connect(&self.uri, self.timeout))
+                .and_then(|link| match link.size {
+                    size if size == self.size => Ok(link),
+                    size => Err(io::Error::other(format!(
+                        "its size went from {} to {size}",
+                        self.size
+                    ))),
+                });
             connection.link = Arc::new(link.map_err(|error| {
                 let cause = format!("cannot reconnect to the upstream server: {error}");
                 connection.refused = Some((Instant::now(), error.kind(), cause.clone()));

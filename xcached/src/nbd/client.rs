@@ -31,6 +31,8 @@ pub(crate) struct Link {
     shared: Arc<Shared>,
     /// The next cookie. Its lock is held while a request is sent.
     sender: Mutex<u64>,
+    /// Nothing is sent on it. It disconnects when the server has closed its end.
+    open: Mutex<mpsc::Receiver<()>>,
 }
 
 struct Shared {
@@ -141,12 +143,15 @@ impl Link {
         let waiting = Mutex::new(Some(HashMap::new()));
         let shared = Arc::new(Shared { stream, waiting });
         let receiver = shared.clone();
+        let (still_open, open) = mpsc::channel();
         thread::Builder::new()
             .name("xcached-upstream".into())
             .spawn(move || {
                 let mut reader = BufReader::new(&receiver.stream);
                 while receiver.receive(&mut reader).is_ok() {}
                 receiver.sever();
+                let _ = io::copy(&mut reader, &mut io::sink());
+                drop(still_open);
             })?;
         Ok(Self {
             size,
@@ -155,6 +160,7 @@ impl Link {
             timeout,
             shared,
             sender: Mutex::new(0),
+            open: Mutex::new(open),
         })
     }
 
@@ -164,6 +170,18 @@ impl Link {
 
     pub(crate) fn is_broken(&self) -> bool {
         self.shared.waiting.lock().is_none()
+    }
+
+    /// Waits for the server to close a broken link. Until then it may still apply a write from it,
+    /// which must not land on top of one from the next link.
+    pub(crate) fn wait_until_closed(&self) -> io::Result<()> {
+        match self.open.lock().recv_timeout(self.timeout) {
+            Err(RecvTimeoutError::Timeout) => Err(io::Error::new(
+                ErrorKind::TimedOut,
+                "it has not closed the old connection",
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// Cuts a range into requests that the server takes.
@@ -254,9 +272,9 @@ impl Shared {
         Ok(())
     }
 
-    /// Closes the connection, and wakes all who wait on it.
+    /// Closes our end of the connection, and wakes all who wait on it.
     fn sever(&self) {
-        self.stream.shutdown(Shutdown::Both);
+        self.stream.shutdown(Shutdown::Write);
         self.waiting.lock().take();
     }
 }
@@ -271,6 +289,6 @@ impl Drop for Link {
             len: 0,
         };
         let _ = (&self.shared.stream).write_all(&goodbye.to_bytes());
-        self.shared.sever();
+        self.shared.stream.shutdown(Shutdown::Both);
     }
 }

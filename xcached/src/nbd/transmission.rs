@@ -18,6 +18,8 @@ use crate::Request;
 
 /// The size of each buffer, and a little less than the longest request served from them.
 const BUFFER: usize = (256 << 10) + 4096;
+/// What a flush is charged, as it makes a task of about 200 bytes for each dirty object.
+const FLUSH_COST: usize = 512 << 10;
 
 /// Serves requests until the client disconnects, and returns when all have been answered.
 ///
@@ -170,7 +172,7 @@ impl<R: Read, W: Write> Session<'_, R, W> {
                 command::READ => self.serve_read(&request)?,
                 command::WRITE => self.serve_write(&request)?,
                 command::FLUSH => {
-                    let pending = self.begin(&request, 0)?;
+                    let pending = self.begin(&request, FLUSH_COST)?;
                     let done = move |reply| pending.record(reply, None);
                     self.export.cache.submit(Request::flush(), done);
                 }

@@ -28,7 +28,7 @@ const SHARED: u8 = 2;
 const DRAINING: u8 = 3;
 
 /// The bits of a claim that name the set. Sets that agree in them wait for each other's readers.
-const SET_BITS: u64 = 0xffff;
+const SET_BITS: u64 = 0xff_ffff;
 
 pub struct Latch(AtomicU8);
 
@@ -62,9 +62,7 @@ impl Latch {
         if state == LOCKED || self.exchange(state).is_err() {
             return false;
         }
-        if state == SHARED {
-            readers.hint(number, false);
-        }
+        readers.hint(number, false);
         let locked = readers.are_clear_of(number);
         if !locked {
             self.leave(DRAINING);
