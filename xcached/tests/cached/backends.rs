@@ -188,3 +188,17 @@ fn no_acknowledged_write_is_lost_to_a_faulty_backend() {
         runs(&acknowledged.map(|b| [b; BUCKET]).concat())
     );
 }
+
+#[cfg(unix)]
+#[test]
+fn a_write_does_not_go_to_a_file_that_was_removed_while_plugged_out() {
+    let folder = tempfile::tempdir().unwrap();
+    let cache = cache(Directory::open(folder.path()).unwrap());
+    cache.plug_out().unwrap();
+    cache.write("a", 0, &[1; BUCKET]).unwrap();
+    std::fs::remove_file(folder.path().join("a")).unwrap();
+    cache.plug_in();
+    cache.write("a", 0, &[2; BUCKET]).unwrap();
+    cache.flush().unwrap();
+    assert_eq!(std::fs::read(folder.path().join("a")).unwrap(), [2; BUCKET]);
+}

@@ -377,6 +377,28 @@ fn nothing_is_lost_when_the_upstream_dies_hangs_and_returns() {
     );
 }
 
+#[test]
+fn no_new_connection_is_made_while_the_upstream_could_still_apply_a_write() {
+    let site = Site::new();
+    let listener = std::os::unix::net::UnixListener::bind(site.path("stalled")).unwrap();
+    let uri = format!("nbd+unix:///?socket={}", site.path("stalled").display());
+    let timeout = Duration::from_secs(2);
+    let connecting = thread::spawn(move || Upstream::connect_with_timeout(&uri, timeout));
+    // A server that negotiates, and then neither replies nor hangs up.
+    let mut stalled = listener.accept().unwrap().0;
+    let export = [&(SIZE as u64).to_be_bytes()[..], &[0; 126]].concat();
+    stalled.write_all(b"NBDMAGICIHAVEOPT\0\0").unwrap();
+    stalled.write_all(&export).unwrap();
+    let upstream = connecting.join().unwrap().unwrap();
+    let cache = xcached::BlockCache::new(upstream, 1 << 20).unwrap();
+    listener.set_nonblocking(true).unwrap();
+    assert!(cache.write("0", 0, &[1; 4096]).is_err());
+    assert!(listener.accept().is_err());
+
+    drop(stalled);
+    eventually(|| cache.write("0", 0, &[2; 4096]).is_err() && listener.accept().is_ok());
+}
+
 const SECTOR: usize = 512;
 const SECTORS: usize = SIZE / SECTOR;
 

@@ -38,7 +38,11 @@ fn a_file_holds_more_than_memory_and_nothing_survives_a_restart() {
 fn a_file_that_is_not_ours_is_left_alone_unless_forced() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("thesis");
-    for contents in [b"short".to_vec(), vec![0; 1 << 20]] {
+    // A device that was ours, with a partition table behind the start of its label.
+    drop(builder(&path).device_size(1 << 20).build().unwrap());
+    let mut partitioned = fs::read(&path).unwrap();
+    partitioned[510..512].copy_from_slice(&[0x55, 0xaa]);
+    for contents in [b"short".to_vec(), vec![0; 1 << 20], partitioned] {
         fs::write(&path, &contents).unwrap();
         let refusal = builder(&path).device_size(1 << 20).build();
         assert!(matches!(refusal, Err(BuildError::ForeignDevice(_))));
