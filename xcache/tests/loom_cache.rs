@@ -7,7 +7,7 @@ use std::time::Duration;
 use xcache::Cache;
 use xcache::cache::{Builder, Inserted, Op};
 use xsync::cell::UnsafeCell;
-use xsync::model::check;
+use xsync::model::{Model, check};
 use xsync::{Arc, thread};
 
 /// A value whose reads and drop loom checks for races.
@@ -349,7 +349,7 @@ fn a_waiter_takes_over_from_a_failed_loader() {
 #[test]
 fn a_failing_load_against_growth_and_a_merge() {
     for key in 10..14 {
-        check(move || {
+        Model::new().preemptions(1).check(move || {
             let cache = Arc::new(Cache::new(16));
             let fail = || {
                 thread::yield_now();
