@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use xcache::Cache;
 use xcache::cache::{Cause, Computed, Inserted, Op};
 
-use crate::support::{Heard, Masked, Time, seconds};
+use crate::support::{Heard, Masked, Notice, Time, seconds};
 
 const NEVER: u64 = u64::MAX;
 
@@ -82,7 +82,7 @@ impl Model {
     }
 
     /// Follows what the listener heard during one call.
-    fn follow(&mut self, heard: Vec<(u64, u64, Cause, bool)>) {
+    fn follow(&mut self, heard: Vec<Notice>) {
         let demand: u64 = self.live().map(|(_, value)| self.weigh(value)).sum();
         for (key, value, cause, _) in heard {
             if let Some(at) = self.leaving.iter().position(|&l| l == (key, value, cause)) {
@@ -185,7 +185,10 @@ fn all_features_together_follow_the_model() {
                         let stored = model.insert(key, value, lifetime).is_ok();
                         assert_eq!(computed == Computed::Stored, stored);
                     } else {
-                        assert_eq!((computed, old.unwrap() % 2), (Computed::Unchanged, 1));
+                        assert_eq!(
+                            (computed, old.map(|old| old % 2)),
+                            (Computed::Unchanged, Some(1))
+                        );
                     }
                 }
                 900..970 => model.time.pass(1),

@@ -46,7 +46,7 @@ fn part_of_a_loop_that_is_too_long_stays() {
 
 /// A cache for about 1,000 entries, a quarter of which are ten times as heavy as the rest.
 fn weighted(seed: u64) -> Cache<u64, u64> {
-    let weight = |key: &u64, _: &u64| if key % 4 == 0 { 100 } else { 10 };
+    let weight = |key: &u64, _: &u64| if key.is_multiple_of(4) { 100 } else { 10 };
     let hasher = DefaultHashBuilder::with_seed(seed);
     Cache::builder(32_500)
         .hasher(hasher)
@@ -80,7 +80,7 @@ fn with_weights_a_new_working_set_gets_in() {
 
 #[test]
 fn very_light_strangers_outlast_heavy_ones() {
-    let weight = |key: &u64, _: &u64| if key % 2 == 0 { 1 } else { 100 };
+    let weight = |key: &u64, _: &u64| if key.is_multiple_of(2) { 1 } else { 100 };
     let cache = seeded(50_000).weigher(weight).build();
     passes(&cache, 0..3000, 1);
     let kept = |parity| {

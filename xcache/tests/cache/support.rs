@@ -36,9 +36,12 @@ impl Time {
     }
 }
 
-/// What a listener has heard: key, value, cause, and whether it got to own them.
+/// Key, value, cause, and whether the listener got to own them.
+pub type Notice = (u64, u64, Cause, bool);
+
+/// What a listener has heard.
 #[derive(Clone, Default)]
-pub struct Heard(Arc<Mutex<Vec<(u64, u64, Cause, bool)>>>);
+pub struct Heard(Arc<Mutex<Vec<Notice>>>);
 
 impl Heard {
     pub fn attach<S>(&self, builder: Builder<u64, u64, S>) -> Builder<u64, u64, S> {
@@ -50,7 +53,7 @@ impl Heard {
         })
     }
 
-    pub fn take(&self) -> Vec<(u64, u64, Cause, bool)> {
+    pub fn take(&self) -> Vec<Notice> {
         std::mem::take(&mut self.0.lock().unwrap())
     }
 }
