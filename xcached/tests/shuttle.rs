@@ -19,7 +19,8 @@ use crate::common::flow::{Flow, assert_all_reached};
 fn run(clients: usize, requests: usize, operator: bool, reached: &Mutex<HashSet<Transition>>) {
     let mut random = fastrand::Rng::with_seed(shuttle::rand::thread_rng().next_u64());
     let flow = Arc::new(Flow::new(&mut random));
-    let mut spawn = |work: Box<dyn FnOnce(&Flow, &mut fastrand::Rng) + Send>| {
+    type Work = Box<dyn FnOnce(&Flow, &mut fastrand::Rng) + Send>;
+    let mut spawn = |work: Work| {
         let (flow, mut random) = (flow.clone(), random.fork());
         thread::spawn(move || work(&flow, &mut random))
     };
