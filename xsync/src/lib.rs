@@ -1,6 +1,7 @@
-#![doc = include_str!("../README.md")]
-// Examples run outside a model, where a checker's primitives would panic.
+// Examples run outside a model, where a checker's primitives would panic. This comes first, as it
+// removes only the docs that follow it.
 #![cfg(not(all(doctest, any(loom, shuttle))))]
+#![doc = include_str!("../README.md")]
 
 #[cfg(all(loom, shuttle))]
 compile_error!("build with one of `--cfg loom` and `--cfg shuttle`, not both");

@@ -1,3 +1,6 @@
+// Examples run outside a model, where a checker's primitives would panic. This comes first, as it
+// removes only the docs that follow it.
+#![cfg(not(all(doctest, any(loom, shuttle))))]
 #![doc = include_str!("../README.md")]
 //!
 //! # Three kinds of job
@@ -8,8 +11,6 @@
 //! | your own type that implements [`Job`], and can keep its place if it loses a race | [`submit`](WaitQueue::submit) |
 //! | a plain message, for a handler that borrows from the caller | [`submit_with`](WaitQueue::submit_with) |
 
-// Examples run outside a model, where a checker's primitives would panic.
-#![cfg(not(all(doctest, any(loom, shuttle))))]
 #![forbid(unsafe_code)]
 
 mod inline;

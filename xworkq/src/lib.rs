@@ -1,3 +1,6 @@
+// Examples run outside a model, where a checker's primitives would panic. This comes first, as it
+// removes only the docs that follow it.
+#![cfg(not(all(doctest, any(loom, shuttle))))]
 #![doc = include_str!("../README.md")]
 //!
 //! # Three kinds of job
@@ -7,9 +10,6 @@
 //! | a closure | [`execute`](WorkQueue::execute), which boxes it only if it has to be queued |
 //! | your own type that implements [`Job`] | [`submit`](WorkQueue::submit) |
 //! | a plain message, for a handler that borrows from the caller | [`submit_with`](WorkQueue::submit_with) |
-
-// Examples run outside a model, where a checker's primitives would panic.
-#![cfg(not(all(doctest, any(loom, shuttle))))]
 
 mod inbox;
 mod queue;
