@@ -1,6 +1,8 @@
 //! `Cache` through its public API.
 #![cfg(not(any(loom, shuttle)))]
 
+#[path = "../common/allocator.rs"]
+mod allocator;
 mod capacity;
 mod expiry;
 mod hostile;

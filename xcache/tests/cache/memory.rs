@@ -1,43 +1,9 @@
 //! What a cache allocates, counted for each test's own thread.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
-
 use xcache::Cache;
 
+use crate::allocator::{allocations, meter};
 use crate::support::{Masked, request, seconds, seeded};
-
-struct Counting;
-
-thread_local! {
-    static BYTES: Cell<isize> = const { Cell::new(0) };
-    static CALLS: Cell<usize> = const { Cell::new(0) };
-}
-
-// SAFETY: it passes every call on to the system's allocator, and counting allocates nothing.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        BYTES.set(BYTES.get() + layout.size() as isize);
-        CALLS.set(CALLS.get() + 1);
-        // SAFETY: the caller's contract is the same.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, start: *mut u8, layout: Layout) {
-        BYTES.set(BYTES.get() - layout.size() as isize);
-        // SAFETY: the caller's contract is the same.
-        unsafe { System.dealloc(start, layout) }
-    }
-}
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-/// Returns the bytes that have been allocated and not freed since it was made.
-fn meter() -> impl Fn() -> isize {
-    let start = BYTES.get();
-    move || BYTES.get() - start
-}
 
 #[test]
 fn a_huge_capacity_starts_small() {
@@ -78,9 +44,7 @@ fn the_steady_state_does_not_allocate() {
     for cache in [seeded(2000).build(), featured.stats().build()] {
         let mut rng = fastrand::Rng::with_seed(1);
         let mut traffic = |requests| {
-            let before = CALLS.get();
-            (0..requests).for_each(|_| _ = request(&cache, rng.u64(..6000)));
-            CALLS.get() - before
+            allocations(|| (0..requests).for_each(|_| _ = request(&cache, rng.u64(..6000))))
         };
         assert!(traffic(30_000) > 0);
         assert_eq!(traffic(30_000), 0);

@@ -3,6 +3,8 @@
 #![cfg(not(any(loom, shuttle)))]
 
 mod advisers;
+#[path = "../common/allocator.rs"]
+mod allocator;
 mod faults;
 mod life;
 mod memory;

@@ -1,32 +1,9 @@
 //! What the cache allocates once it is warm.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
-
 use xcache::RefCache;
 
+use crate::allocator::allocations;
 use crate::support::{IDENTITY, POLICIES};
-
-thread_local!(static ALLOCATIONS: Cell<usize> = const { Cell::new(0) });
-
-struct Counting;
-
-// SAFETY: every call is passed on to the system's allocator.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        // SAFETY: by the caller's promise.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        // SAFETY: by the caller's promise.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
 
 /// By entries; by weights that make one insert evict many; and by weights of 0, which no limit on
 /// the ghosts' weight bounds.
@@ -48,17 +25,15 @@ fn steady_state_allocates_nothing() {
             let cache = builder.build().unwrap();
             let mut rng = fastrand::Rng::with_seed(1);
             let mut round = || {
-                let before = ALLOCATIONS.get();
                 for _ in 0..2000 {
                     drop(cache.get_or_insert_with(rng.u64(..40), || ()));
                     drop(cache.insert(rng.u64(..), ()));
                     cache.invalidate(&rng.u64(..400));
                 }
-                ALLOCATIONS.get() - before
             };
             // Only a cache with weights has anything to grow: its ghosts, and a list of victims.
             let rounds = if weigher.is_some() { 8 } else { 1 };
-            assert!((0..rounds).any(|_| round() == 0), "{name}");
+            assert!((0..rounds).any(|_| allocations(&mut round) == 0), "{name}");
         }
     }
 }
