@@ -6,7 +6,9 @@ use xhash::cuckoo::{self, CuckooTable};
 use super::gate::Gates;
 use super::{BuildError, LookupCache};
 
-/// Configures a [`LookupCache`].
+/// Configures a [`LookupCache`]; made by [`LookupCache::builder`].
+///
+/// # Examples
 ///
 /// ```
 /// use xcache::LookupCache;
@@ -20,59 +22,60 @@ use super::{BuildError, LookupCache};
 pub struct Builder<K, L, S = DefaultHashBuilder> {
     positive: cuckoo::Builder<K, L>,
     negative: Option<cuckoo::Builder<K, ()>>,
+    slots: Option<usize>,
+    loop_limit: Option<usize>,
     hasher: S,
 }
 
 impl<K, L> Builder<K, L> {
-    pub(super) fn new(entries: usize) -> Self {
+    pub(super) fn new(capacity: usize) -> Self {
         Self {
-            positive: CuckooTable::builder(entries),
+            positive: CuckooTable::builder(capacity),
             negative: None,
+            slots: None,
+            loop_limit: None,
             hasher: DefaultHashBuilder::new(),
         }
     }
 }
 
 impl<K, L, S> Builder<K, L, S> {
-    /// Gives each partition of the table of locations exactly `2^bits` buckets, whatever number
-    /// of entries was asked for.
+    /// Gives each of the two partitions of the table of locations exactly `2^bits` buckets,
+    /// whatever capacity was asked for.
     pub fn bits(mut self, bits: u32) -> Self {
         self.positive = self.positive.bits(bits);
         self
     }
 
-    /// Sets the slots in a bucket of the table of locations, from 1 to 16; the default is 4.
-    pub fn slots(mut self, slots: usize) -> Self {
-        self.positive = self.positive.slots(slots);
-        self
-    }
-
-    /// Sets the [loop limit](cuckoo::Builder::loop_limit) of the table of locations.
-    pub fn loop_limit(mut self, loop_limit: usize) -> Self {
-        self.positive = self.positive.loop_limit(loop_limit);
-        self
-    }
-
-    /// Adds a negative cache with room for at least `entries` absent keys; 0, the default, means
+    /// Adds a negative cache with room for at least `capacity` absent keys; 0, the default, means
     /// none. With one, commits that create keys must go through [`LookupCache::write`].
-    pub fn negative(mut self, entries: usize) -> Self {
-        self.negative = (entries > 0).then(|| CuckooTable::builder(entries));
+    pub fn negative(mut self, capacity: usize) -> Self {
+        self.negative = (capacity > 0).then(|| CuckooTable::builder(capacity));
         self
     }
 
-    /// Adds a negative cache of exactly the shape of `table`, whose hasher is not used.
+    /// As [`negative`](Self::negative), sized as by [`bits`](Self::bits).
     ///
     /// ```
-    /// use xcache::LookupCache;
-    /// use xhash::CuckooTable;
-    ///
-    /// let shape = CuckooTable::builder(0).bits(4).slots(8);
-    /// let cache = LookupCache::<u32, u64>::builder(1000).negative_table(shape).build()?;
-    /// assert_eq!(cache.stats().negative.unwrap().capacity, 256);
+    /// let builder = xcache::LookupCache::<u32, u64>::builder(1000);
+    /// let cache = builder.slots(8).negative_bits(4).build()?;
+    /// assert_eq!(cache.stats().negative.unwrap().capacity, 2 * 16 * 8);
     /// # Ok::<(), xcache::lookup::BuildError>(())
     /// ```
-    pub fn negative_table(mut self, table: cuckoo::Builder<K, ()>) -> Self {
-        self.negative = Some(table);
+    pub fn negative_bits(mut self, bits: u32) -> Self {
+        self.negative = Some(CuckooTable::builder(0).bits(bits));
+        self
+    }
+
+    /// Sets the slots in a bucket of both tables, from 1 to 16; the default is 4.
+    pub fn slots(mut self, slots: usize) -> Self {
+        self.slots = Some(slots);
+        self
+    }
+
+    /// Sets the [loop limit](cuckoo::Builder::loop_limit) of both tables.
+    pub fn loop_limit(mut self, loop_limit: usize) -> Self {
+        self.loop_limit = Some(loop_limit);
         self
     }
 
@@ -81,29 +84,38 @@ impl<K, L, S> Builder<K, L, S> {
         Builder {
             positive: self.positive,
             negative: self.negative,
+            slots: self.slots,
+            loop_limit: self.loop_limit,
             hasher,
         }
     }
+}
 
+impl<K, L, S: Clone> Builder<K, L, S> {
     /// Allocates the cache.
     ///
     /// # Errors
     ///
     /// If a setting is out of range, the table of locations would have no slot, either table
     /// would have more than 2^29, or the allocator refuses the memory.
-    pub fn build(self) -> Result<LookupCache<K, L, S>, BuildError>
-    where
-        S: Clone,
-    {
-        let hasher = self.hasher;
-        let negative = self
-            .negative
-            .map(|table| table.hasher(hasher.clone()).build());
+    pub fn build(self) -> Result<LookupCache<K, L, S>, BuildError> {
+        let negative = self.negative.as_ref().map(|size| self.table(size));
         Ok(LookupCache {
             negative: negative.transpose()?,
-            positive: self.positive.hasher(hasher.clone()).build()?,
+            positive: self.table(&self.positive)?,
             gates: Gates::new(),
-            hasher,
+            hasher: self.hasher,
         })
+    }
+
+    fn table<V>(&self, size: &cuckoo::Builder<K, V>) -> Result<CuckooTable<K, V, S>, BuildError> {
+        let mut table = size.clone().hasher(self.hasher.clone());
+        if let Some(slots) = self.slots {
+            table = table.slots(slots);
+        }
+        if let Some(loop_limit) = self.loop_limit {
+            table = table.loop_limit(loop_limit);
+        }
+        table.build()
     }
 }

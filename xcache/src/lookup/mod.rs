@@ -9,7 +9,7 @@ mod store;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 
-use xhash::cuckoo::{CuckooTable, DumpEntry};
+use xhash::cuckoo::CuckooTable;
 use xhash::{DefaultHashBuilder, Equivalent};
 
 use gate::{Gate, Gates, Scope};
@@ -17,8 +17,8 @@ use gate::{Gate, Gates, Scope};
 pub use builder::Builder;
 pub use gate::WriteGuard;
 pub use store::Store;
-#[doc(no_inline)]
-pub use xhash::cuckoo::{self, BuildError};
+#[doc(inline)]
+pub use xhash::cuckoo::{BuildError, DumpEntry, Stats as TableStats};
 
 /// Remembers where a [`Store`] keeps each key's record, and optionally which keys it lacks.
 ///
@@ -32,6 +32,8 @@ pub use xhash::cuckoo::{self, BuildError};
 ///
 /// One cache serves one index. For records with a name and ids, put one cache on the names and
 /// one on the ids of the same store, as the `volumes` example does.
+///
+/// # Examples
 ///
 /// ```
 /// use std::convert::Infallible;
@@ -118,24 +120,24 @@ pub struct Stats {
     /// Search results that were not cached, because a write or a clear overlapped the search.
     pub voided_fills: u64,
     /// The table of locations.
-    pub positive: cuckoo::Stats,
+    pub positive: TableStats,
     /// The table of absent keys, if there is one.
-    pub negative: Option<cuckoo::Stats>,
+    pub negative: Option<TableStats>,
 }
 
 impl<K, L> LookupCache<K, L> {
-    /// Creates a cache with room for at least `entries` locations, and no negative cache.
+    /// Creates a cache with room for at least `capacity` locations, and no negative cache.
     ///
     /// # Errors
     ///
     /// As [`Builder::build`].
-    pub fn new(entries: usize) -> Result<Self, BuildError> {
-        Self::builder(entries).build()
+    pub fn new(capacity: usize) -> Result<Self, BuildError> {
+        Self::builder(capacity).build()
     }
 
-    /// Starts to configure a cache with room for at least `entries` locations.
-    pub fn builder(entries: usize) -> Builder<K, L> {
-        Builder::new(entries)
+    /// Starts to configure a cache with room for at least `capacity` locations.
+    pub fn builder(capacity: usize) -> Builder<K, L> {
+        Builder::new(capacity)
     }
 }
 

@@ -3,7 +3,6 @@
 use std::hash::{BuildHasherDefault, Hasher};
 
 use xcache::LookupCache;
-use xhash::CuckooTable;
 
 use crate::rows::Rows;
 
@@ -32,8 +31,7 @@ pub struct Tiny<const LOST: u32 = 0> {
 
 impl<const LOST: u32> Tiny<LOST> {
     pub fn new() -> Self {
-        let builder = LookupCache::builder(0).bits(1).slots(1);
-        let builder = builder.negative_table(CuckooTable::builder(0).bits(1).slots(1));
+        let builder = LookupCache::builder(0).bits(1).negative_bits(1).slots(1);
         Self {
             cache: builder.hasher(Default::default()).build().unwrap(),
             rows: Rows::default(),
