@@ -202,7 +202,7 @@ fn insert_against_lookup() {
 fn insert_against_immediate_eviction() {
     check_each(2, |rig| {
         let (evicted, new) = race(rig, |rig| rig.cache.evict(), |rig| rig.add(1));
-        assert_eq!(new.handle.status() == Status::Evicted, evicted);
+        assert_eq!(Handle::status(&new.handle) == Status::Evicted, evicted);
         assert_eq!(rig.cache.contains_key(&1), !evicted);
     });
 }
@@ -217,7 +217,7 @@ fn remove_against_eviction() {
             |rig| rig.cache.remove_entry(&entry),
         );
         assert_ne!(evicted, removed);
-        assert_eq!((entry.ref_count(), rig.cache.len()), (1, 0));
+        assert_eq!((Handle::ref_count(&entry), rig.cache.len()), (1, 0));
     });
 }
 
@@ -226,7 +226,7 @@ fn invalidation_against_eviction() {
     check_each(1, |rig| {
         let entry = rig.add(1).handle;
         let (_, gone) = race(rig, |rig| rig.cache.evict(), |rig| rig.cache.invalidate(&1));
-        assert!(gone && entry.status() == Status::Detached);
+        assert!(gone && Handle::status(&entry) == Status::Detached);
     });
 }
 
@@ -238,7 +238,7 @@ fn remove_against_insert_keeps_the_capacity() {
         let theirs = old.clone();
         let insert = |rig: &Rig| {
             let _new = rig.add(2);
-            assert_ne!(old.status(), Status::Active);
+            assert_ne!(Handle::status(&old), Status::Active);
         };
         race(rig, move |rig| rig.cache.remove_entry(&theirs), insert);
     });
@@ -300,7 +300,7 @@ fn a_search_passes_a_node_that_joins_the_chain() {
 fn two_inserts_into_an_empty_queue() {
     check_each(1, |rig| {
         let (a, b) = race(rig, |rig| rig.add(1), |rig| rig.add(2));
-        assert_ne!(a.handle.status(), b.handle.status());
+        assert_ne!(Handle::status(&a.handle), Handle::status(&b.handle));
     });
 }
 

@@ -99,6 +99,6 @@ impl Prefetch {
                 ..*key
             })
         };
-        Sequential::by(successor).after(self.run)
+        Sequential::with_successor(successor).after(self.run)
     }
 }

@@ -143,7 +143,7 @@ impl Tuning {
             Exact::Clock => Box::new(policy::Clock::new()),
             Exact::Sieve => Box::new(policy::Sieve::new()),
             Exact::Lfu => Box::new(policy::Lfu::new()),
-            Exact::Arc => Box::new(policy::Arc::new()),
+            Exact::Arc => Box::new(policy::AdaptiveReplacement::new()),
             Exact::S3Fifo => {
                 let policy = set(S3Fifo::new(), self.small_ratio, S3Fifo::small_ratio);
                 let policy = set(policy, self.ghost_ratio, S3Fifo::ghost_ratio);

@@ -8,7 +8,7 @@
 //! use xcache::refcache::admission::SecondHit;
 //!
 //! let cache = RefCache::builder(100).admission(SecondHit::new(1000)?).build()?;
-//! assert_eq!(cache.insert("page", ()).unwrap_err().reason, Reason::Filter);
+//! assert_eq!(cache.insert("page", ()).unwrap_err().reason, Reason::Admission);
 //! assert!(cache.insert("page", ()).is_ok());
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
@@ -16,6 +16,7 @@
 #![forbid(unsafe_code)]
 
 use std::fmt;
+use std::sync::Arc;
 
 use xsync::CachePadded;
 use xsync::atomic::Ordering::Relaxed;
@@ -34,6 +35,12 @@ pub trait Admission<K>: Send + Sync {
 }
 
 impl<K, A: Admission<K> + ?Sized> Admission<K> for Box<A> {
+    fn admit(&self, key: &K, hash: u64, weight: u64) -> bool {
+        (**self).admit(key, hash, weight)
+    }
+}
+
+impl<K, A: Admission<K> + ?Sized> Admission<K> for Arc<A> {
     fn admit(&self, key: &K, hash: u64, weight: u64) -> bool {
         (**self).admit(key, hash, weight)
     }

@@ -138,7 +138,7 @@ impl<K, V, S> Builder<K, V, S> {
             budget: settings.budget,
         };
         if shape.nodes > MAX_NODES {
-            return Err(BuildError::TooManyNodes);
+            return Err(BuildError::TooLarge);
         }
         RefCache::open(
             &shape,

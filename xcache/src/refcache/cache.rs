@@ -3,6 +3,7 @@
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::ops::Range;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr::NonNull;
 
 use xhash::{DefaultHashBuilder, Equivalent};
@@ -47,12 +48,12 @@ use super::{BuildError, Builder, Handle, Hooks};
 ///
 /// ```
 /// use xcache::RefCache;
-/// use xcache::refcache::{Outcome, Status};
+/// use xcache::refcache::{Handle, Outcome, Status};
 ///
 /// let cache = RefCache::new(1)?;
 /// let first = cache.insert("a", 1)?;
 /// cache.insert("b", 2)?;
-/// assert_eq!(first.status(), Status::Evicted);
+/// assert_eq!(Handle::status(&first), Status::Evicted);
 /// assert!(cache.get(&"a").is_none());
 ///
 /// // The entry is still in use, so it comes back and no second one is made.
@@ -88,6 +89,10 @@ unsafe impl<K: Send + Sync, V: Send + Sync, S: Send> Send for RefCache<K, V, S> 
 // SAFETY: as above; the hasher is only shared.
 unsafe impl<K: Send + Sync, V: Send + Sync, S: Sync> Sync for RefCache<K, V, S> {}
 
+// A panic never leaves the cache in the middle of a change. Handles share the keys and values.
+impl<K: RefUnwindSafe, V: RefUnwindSafe, S: UnwindSafe> UnwindSafe for RefCache<K, V, S> {}
+impl<K: RefUnwindSafe, V: RefUnwindSafe, S: RefUnwindSafe> RefUnwindSafe for RefCache<K, V, S> {}
+
 /// What a cache's nodes are being used for; given by [`RefCache::stats`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -109,7 +114,7 @@ impl<K, V> RefCache<K, V> {
     ///
     /// # Errors
     ///
-    /// If the nodes cannot be allocated.
+    /// If the capacity is 2^30 or more, or the nodes cannot be allocated.
     pub fn new(capacity: usize) -> Result<Self, BuildError> {
         Self::builder(capacity).build()
     }
@@ -154,7 +159,7 @@ impl<K, V, S> RefCache<K, V, S> {
 
     /// The most entries that can be active.
     pub fn capacity(&self) -> usize {
-        self.core().limits().entries
+        self.core().limits().capacity
     }
 
     /// The total weight of the entries that [`len`](Self::len) counts. Without a weigher each
@@ -169,7 +174,8 @@ impl<K, V, S> RefCache<K, V, S> {
     }
 
     /// Takes this very entry out of the active table, with no eviction hooks, and says whether it
-    /// was there. Its holders keep it, and its key is free for a new entry.
+    /// was there. Its holders keep it, and its key is free for a new entry. A handle from another
+    /// cache changes nothing.
     pub fn remove_entry(&self, entry: &Handle<K, V>) -> bool {
         self.core().remove(entry)
     }
@@ -182,6 +188,17 @@ impl<K, V, S> RefCache<K, V, S> {
     /// Invalidates every entry of both tables. Entries inserted during the call may stay.
     pub fn clear(&self) {
         self.core().clear();
+    }
+
+    /// Invalidates the entries of both tables for which `keep` gives `false`.
+    ///
+    /// It visits the entries that [`iter`](Self::iter) would, and `keep` runs with no lock held.
+    pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
+        for entry in self {
+            if !keep(entry.key(), entry.value()) {
+                self.invalidate_entry(&entry);
+            }
+        }
     }
 
     /// Evicts the policy's next victim, even if it is in use, and says whether there was one.

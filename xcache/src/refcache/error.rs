@@ -12,22 +12,22 @@ pub type HookError = Box<dyn Error + Send + Sync>;
 #[non_exhaustive]
 pub enum BuildError {
     /// The capacity and the spare nodes come to more than 2^31 - 1.
-    TooManyNodes,
+    TooLarge,
     /// The allocator refused the memory.
     OutOfMemory,
     /// A setting is out of range. The text names it and gives the range.
-    Parameter(&'static str),
+    Parameter(String),
     /// [`Hooks::on_node_init`](super::Hooks::on_node_init) failed.
     Hook(HookError),
 }
 
 impl BuildError {
     /// Fails with `rule` unless it `holds`.
-    pub(super) fn require(holds: bool, rule: &'static str) -> Result<(), Self> {
+    pub(super) fn require(holds: bool, rule: &str) -> Result<(), Self> {
         if holds {
             Ok(())
         } else {
-            Err(Self::Parameter(rule))
+            Err(Self::Parameter(rule.to_owned()))
         }
     }
 }
@@ -35,7 +35,7 @@ impl BuildError {
 impl fmt::Display for BuildError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::TooManyNodes => {
+            Self::TooLarge => {
                 let most = super::raw::MAX_NODES;
                 write!(
                     f,
@@ -76,7 +76,7 @@ pub enum Reason {
     /// The entry weighs more than the whole budget.
     TooHeavy,
     /// The admission filter turned the key away.
-    Filter,
+    Admission,
     /// The policy turned the entry away, or named no victim to make room.
     Policy,
     /// [`Hooks::on_init`](super::Hooks::on_init) turned the entry away.
@@ -92,7 +92,7 @@ impl fmt::Display for Reason {
             Self::Full => "every node of the cache is in use",
             Self::NoCapacity => "the cache's capacity is 0",
             Self::TooHeavy => "the entry weighs more than the cache's whole budget",
-            Self::Filter => "the admission filter refused the key",
+            Self::Admission => "the admission filter refused the key",
             Self::Policy => "the eviction policy refused the entry",
             Self::Hook => "the on_init hook refused the entry",
             Self::NoPayload => "the on_node_init hook built no payload to reuse",
@@ -103,6 +103,9 @@ impl fmt::Display for Reason {
 impl Error for Reason {}
 
 /// An entry that was not stored, given back with the reason.
+///
+/// As an error it shows only the reason, so that any key and value will do.
+#[derive(Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Refused<K, V> {
     /// Why it was not stored.

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::Deref;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr::NonNull;
 
 use super::raw::{Core, Node, State, release};
@@ -28,8 +29,9 @@ pub enum Status {
 /// the entry's closing [hooks](super::Hooks) and drops its value, there and then. As with `Arc`,
 /// the process aborts if an entry has more than 2^31 references.
 ///
-/// The handle's own methods hide any of the value's that have the same name. Reach those through
-/// [`value`](Self::value).
+/// A handle dereferences to the value. So as to hide few of the value's methods, it has only two of
+/// its own, [`key`](Self::key) and [`value`](Self::value); the rest are called as
+/// `Handle::status(&handle)`.
 ///
 /// # Examples
 ///
@@ -76,6 +78,9 @@ unsafe impl<K: Send + Sync, V: Send + Sync> Send for Handle<K, V> {}
 // SAFETY: a shared handle can be cloned, so the same bounds apply.
 unsafe impl<K: Send + Sync, V: Send + Sync> Sync for Handle<K, V> {}
 
+impl<K: RefUnwindSafe, V: RefUnwindSafe> UnwindSafe for Handle<K, V> {}
+impl<K: RefUnwindSafe, V: RefUnwindSafe> RefUnwindSafe for Handle<K, V> {}
+
 impl<K, V> Handle<K, V> {
     /// # Safety
     ///
@@ -116,13 +121,13 @@ impl<K, V> Handle<K, V> {
     }
 
     /// Which table the entry is in. Other threads may change that at any time.
-    pub fn status(&self) -> Status {
-        self.entry().status()
+    pub fn status(this: &Self) -> Status {
+        this.entry().status()
     }
 
     /// The number of references: all handles, and the cache's own while the entry is active.
-    pub fn ref_count(&self) -> usize {
-        self.node().word().count() as usize
+    pub fn ref_count(this: &Self) -> usize {
+        this.node().word().count() as usize
     }
 
     /// Whether both handles refer to the same entry.

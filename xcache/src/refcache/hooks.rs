@@ -15,7 +15,8 @@ use super::{Entry, HookError};
 /// revived entry may also see `on_finalize` between them.
 ///
 /// Hooks run on whichever thread caused the step. Any call that drops a reference may be the one
-/// to end an entry. No lock is held, and hooks may call the cache, except in `post_evict`.
+/// to end an entry. No lock is held, and hooks may call the cache, except in `post_evict`. The cache
+/// owns its hooks, so they reach it through a [`Weak`](std::sync::Weak): an `Arc` would leak both.
 ///
 /// # Panics
 ///
@@ -103,37 +104,51 @@ pub trait Hooks<K, V>: Send + Sync {
     fn on_free(&self) {}
 }
 
-/// Lets the caller keep a share of its hooks.
-impl<K, V, H: Hooks<K, V> + ?Sized> Hooks<K, V> for Arc<H> {
-    fn on_node_init(&self, node: usize) -> Result<Option<V>, HookError> {
-        (**self).on_node_init(node)
-    }
+macro_rules! forward {
+    ($(#[$doc:meta])* $pointer:ident) => {
+        $(#[$doc])*
+        impl<K, V, H: Hooks<K, V> + ?Sized> Hooks<K, V> for $pointer<H> {
+            fn on_node_init(&self, node: usize) -> Result<Option<V>, HookError> {
+                (**self).on_node_init(node)
+            }
 
-    fn on_init(&self, key: &K, value: &mut V) -> bool {
-        (**self).on_init(key, value)
-    }
+            fn on_init(&self, key: &K, value: &mut V) -> bool {
+                (**self).on_init(key, value)
+            }
 
-    fn post_evict(&self, entry: Entry<'_, K, V>) -> bool {
-        (**self).post_evict(entry)
-    }
+            fn post_evict(&self, entry: Entry<'_, K, V>) -> bool {
+                (**self).post_evict(entry)
+            }
 
-    fn on_evict(&self, entry: Entry<'_, K, V>) {
-        (**self).on_evict(entry);
-    }
+            fn on_evict(&self, entry: Entry<'_, K, V>) {
+                (**self).on_evict(entry);
+            }
 
-    fn on_reinsert(&self, entry: Entry<'_, K, V>) {
-        (**self).on_reinsert(entry);
-    }
+            fn on_reinsert(&self, entry: Entry<'_, K, V>) {
+                (**self).on_reinsert(entry);
+            }
 
-    fn on_finalize(&self, entry: Entry<'_, K, V>) {
-        (**self).on_finalize(entry);
-    }
+            fn on_finalize(&self, entry: Entry<'_, K, V>) {
+                (**self).on_finalize(entry);
+            }
 
-    fn on_put(&self, key: &K, value: &mut V) {
-        (**self).on_put(key, value);
-    }
+            fn on_put(&self, key: &K, value: &mut V) {
+                (**self).on_put(key, value);
+            }
 
-    fn on_free(&self) {
-        (**self).on_free();
-    }
+            fn on_free(&self) {
+                (**self).on_free();
+            }
+        }
+    };
+}
+
+forward! {
+    /// Lets the caller keep a share of its hooks.
+    Arc
+}
+
+forward! {
+    /// Lets the hooks be chosen at run time.
+    Box
 }

@@ -97,6 +97,22 @@ impl<K: Hash + Eq, V, S: BuildHasher> RefCache<K, V, S> {
     /// # Errors
     ///
     /// The key and the value made come back with the [reason](Reason).
+    ///
+    /// # Examples
+    ///
+    /// Where making the value can fail or has to `.await`, take the two steps yourself:
+    ///
+    /// ```
+    /// let ports = xcache::RefCache::<&str, u16>::new(8)?;
+    /// assert_eq!(*ports.get_or_insert_with("http", || 80)?, 80);
+    ///
+    /// let port = match ports.get_or_reinsert(&"https") {
+    ///     Some(port) => port,
+    ///     None => ports.insert_if_absent("https", "443".parse()?)?.handle,
+    /// };
+    /// assert_eq!(*port, 443);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[inline]
     pub fn get_or_insert_with(
         &self,

@@ -24,6 +24,7 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
 
 use xhash::DefaultHashBuilder;
 use xsync::atomic::AtomicU64;
@@ -39,6 +40,12 @@ pub trait Prefetcher<K>: Send + Sync {
 }
 
 impl<K, P: Prefetcher<K> + ?Sized> Prefetcher<K> for Box<P> {
+    fn predict(&self, key: &K, want: &mut dyn FnMut(K)) {
+        (**self).predict(key, want);
+    }
+}
+
+impl<K, P: Prefetcher<K> + ?Sized> Prefetcher<K> for Arc<P> {
     fn predict(&self, key: &K, want: &mut dyn FnMut(K)) {
         (**self).predict(key, want);
     }
@@ -66,7 +73,7 @@ pub struct Sequential<K> {
 impl<K: Copy + TryInto<u64> + TryFrom<u64> + 'static> Sequential<K> {
     /// Creates a prefetcher for integer keys, where the block after `n` is `n + 1`.
     pub fn new() -> Self {
-        Self::by(|&key| {
+        Self::with_successor(|&key| {
             let number: u64 = key.try_into().ok()?;
             K::try_from(number.checked_add(1)?).ok()
         })
@@ -81,7 +88,7 @@ impl<K: Copy + TryInto<u64> + TryFrom<u64> + 'static> Default for Sequential<K> 
 
 impl<K> Sequential<K> {
     /// Creates a prefetcher for any keys. `successor` gives the block after one, if there is any.
-    pub fn by(successor: impl Fn(&K) -> Option<K> + Send + Sync + 'static) -> Self {
+    pub fn with_successor(successor: impl Fn(&K) -> Option<K> + Send + Sync + 'static) -> Self {
         Self {
             successor: Box::new(successor),
             after: 4,

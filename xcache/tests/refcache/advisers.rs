@@ -54,7 +54,7 @@ fn bad_filter_settings_are_errors() {
 fn a_filter_guards_only_keys_that_have_no_entry() {
     let builder = RefCache::builder(4).max_weight(100, |_, &weight| weight);
     let cache = builder.admission(MaxWeight::new(10)).build().unwrap();
-    assert_eq!(cache.insert(1, 11).unwrap_err().reason, Reason::Filter);
+    assert_eq!(cache.insert(1, 11).unwrap_err().reason, Reason::Admission);
     let held = cache.insert(1, 10).unwrap();
     cache.evict_entry(&held);
     assert_eq!(
@@ -85,7 +85,8 @@ fn sequential_follows_interleaved_runs_and_nothing_else() {
     assert_eq!(predictions(&ahead, [900, 902, 904, 903, 902]), []);
     assert_eq!(predictions(&ahead, u32::MAX - 3..=u32::MAX), [u32::MAX]);
     let pages =
-        Sequential::by(|&(file, offset): &(char, u64)| Some((file, offset + 4096))).after(2);
+        Sequential::with_successor(|&(file, offset): &(char, u64)| Some((file, offset + 4096)))
+            .after(2);
     assert_eq!(
         predictions(&pages, [('a', 0), ('b', 4096), ('a', 4096)]),
         [('a', 8192)]

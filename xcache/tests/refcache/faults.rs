@@ -50,7 +50,7 @@ fn a_capacity_of_zero_stores_nothing_and_says_so() {
 fn an_impossible_size_is_an_error() {
     assert!(matches!(
         RefCache::<u64, u64>::new(usize::MAX),
-        Err(BuildError::TooManyNodes)
+        Err(BuildError::TooLarge)
     ));
     // 260 terabytes, which is beyond the address space however the system overcommits.
     let billion = RefCache::<u64, [u8; 1 << 17]>::new(1_000_000_000);

@@ -14,19 +14,31 @@ fn hooks_follow_an_entry_through_eviction_and_reinsertion() {
     for policy in [CLOCK, LRU] {
         let rig = Rig::build(Rig::builder(1, policy).spare_nodes(2), true);
         let first = rig.add(1).handle;
-        assert_eq!((first.ref_count(), first.status()), (2, Status::Active));
+        assert_eq!(
+            (Handle::ref_count(&first), Handle::status(&first)),
+            (2, Status::Active)
+        );
         drop(rig.add(2));
-        assert_eq!((first.ref_count(), first.status()), (1, Status::Evicted));
+        assert_eq!(
+            (Handle::ref_count(&first), Handle::status(&first)),
+            (1, Status::Evicted)
+        );
         assert_eq!(
             rig.audit.take_log(),
             [(Init, 1), (Init, 2), (PostEvict, 1), (Evict, 1)]
         );
         assert!(rig.cache.get(&1).is_none() && rig.cache.peek(&1).is_none());
-        assert_eq!(rig.cache.find(&1).unwrap().status(), Status::Evicted);
+        assert_eq!(
+            Handle::status(&rig.cache.find(&1).unwrap()),
+            Status::Evicted
+        );
         assert_eq!(rig.cache.iter().count(), 2);
 
         let again = rig.add(1);
-        assert_eq!((again.outcome, first.ref_count()), (Outcome::Reinserted, 3));
+        assert_eq!(
+            (again.outcome, Handle::ref_count(&first)),
+            (Outcome::Reinserted, 3)
+        );
         assert!(Handle::ptr_eq(&first, &again.handle));
         let discarded = [(Init, 3), (Free, 0)];
         let victim = [
@@ -53,7 +65,10 @@ fn remove_matches_by_identity_and_frees_the_node() {
         let old = rig.add(1).handle;
         assert!(!rig.cache.remove_entry(&other.add(1).handle));
         assert!(rig.cache.remove_entry(&old));
-        assert_eq!((old.ref_count(), old.status()), (1, Status::Detached));
+        assert_eq!(
+            (Handle::ref_count(&old), Handle::status(&old)),
+            (1, Status::Detached)
+        );
         let new = rig.add(1);
         assert_eq!(new.outcome, Outcome::New);
         assert!(!rig.cache.remove_entry(&old) && !rig.cache.invalidate_entry(&old));
@@ -95,7 +110,7 @@ fn remove_by_key_gives_the_active_entry() {
         assert!(rig.cache.remove(&1).is_none() && rig.cache.find(&1).is_some());
         let removed = rig.cache.remove(&2).unwrap();
         assert_eq!(
-            (removed.ref_count(), removed.status()),
+            (Handle::ref_count(&removed), Handle::status(&removed)),
             (1, Status::Detached)
         );
         assert!(rig.cache.remove(&2).is_none());
@@ -109,7 +124,7 @@ fn insert_replaces_and_holders_keep_the_old_value() {
     let cache = RefCache::builder(2).build().unwrap();
     let old = cache.insert("key".to_owned(), 1).unwrap();
     cache.insert("key".to_owned(), 2).unwrap();
-    assert_eq!((*old, old.status()), (1, Status::Detached));
+    assert_eq!((*old, Handle::status(&old)), (1, Status::Detached));
     assert_eq!((*cache.get("key").unwrap(), cache.len()), (2, 1));
     assert_eq!(
         *cache
@@ -131,6 +146,18 @@ fn the_evicted_table_has_room_for_every_node() {
 }
 
 #[test]
+fn retain_reaches_both_tables() {
+    let rig = Rig::new(4, LRU);
+    let held: Vec<_> = (0..6).map(|key| rig.add(key).handle).collect();
+    rig.cache.retain(|key, _| key % 2 == 0);
+    let statuses: Vec<_> = held.iter().map(Handle::status).collect();
+    assert_eq!(statuses[..2], [Status::Evicted, Status::Detached]);
+    assert_eq!(statuses[2..], [Status::Active, Status::Detached].repeat(2));
+    drop(held);
+    rig.finish();
+}
+
+#[test]
 fn reinsertion_needs_no_free_node() {
     let rig = Rig::new(1, CLOCK);
     let _held = [rig.add(1), rig.add(2)];
@@ -138,7 +165,7 @@ fn reinsertion_needs_no_free_node() {
     assert_eq!(rig.add(1).outcome, Outcome::Reinserted);
     assert_eq!(rig.add(1).outcome, Outcome::Existing);
     assert_eq!(
-        rig.cache.get_or_reinsert(&2).unwrap().status(),
+        Handle::status(&rig.cache.get_or_reinsert(&2).unwrap()),
         Status::Active
     );
 }
@@ -170,7 +197,10 @@ fn a_handle_outlives_its_cache() {
     let held = cache.insert(1, audit.probe(1)).unwrap();
     cache.insert(2, audit.probe(2)).unwrap();
     drop(cache);
-    assert_eq!((audit.alive(), held.status()), (1, Status::Detached));
+    assert_eq!(
+        (audit.alive(), Handle::status(&held)),
+        (1, Status::Detached)
+    );
     held.clone().check(1);
     assert_eq!(Arc::strong_count(&audit), 2);
     drop(held);

@@ -2,7 +2,7 @@
 
 use xcache::RefCache;
 use xcache::refcache::policy::{Candidate, Limits, Mq, Policy, S3Fifo, TwoQ};
-use xcache::refcache::{BuildError, Reason};
+use xcache::refcache::{BuildError, Handle, Reason};
 
 use crate::support::{CLOCK, FIFO, MakePolicy, POLICIES, Rig};
 
@@ -139,7 +139,7 @@ fn the_peeked_victim_is_the_one_that_goes() {
             (0..8).for_each(|_| drop(rig.add(rng.u64(..6) * rng.u64(..9))));
             let mut all: Vec<_> = rig.cache.victims(99).iter().map(|entry| entry.id).collect();
             let victim = rig.cache.peek_victim().unwrap();
-            assert_eq!((victim.id, victim.ref_count()), (all[0], 2));
+            assert_eq!((victim.id, Handle::ref_count(&victim)), (all[0], 2));
             all.sort_unstable();
             all.dedup();
             assert_eq!(all.len(), rig.cache.len(), "{name}");

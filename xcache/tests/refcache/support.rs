@@ -32,7 +32,7 @@ pub const POLICIES: [(&str, MakePolicy); 9] = [
     ("lfu", make::<policy::Lfu>),
     ("sieve", make::<policy::Sieve>),
     ("s3fifo", make::<policy::S3Fifo>),
-    ("arc", make::<policy::Arc>),
+    ("arc", make::<policy::AdaptiveReplacement>),
     ("twoq", make::<policy::TwoQ>),
     ("mq", make::<policy::Mq>),
 ];

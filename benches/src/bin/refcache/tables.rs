@@ -55,7 +55,7 @@ fn policies() -> Vec<Contender<u64>> {
         ours::<policy::Lfu>("LFU"),
         ours::<policy::Sieve>("SIEVE"),
         ours::<policy::S3Fifo>("S3-FIFO"),
-        ours::<policy::Arc>("ARC"),
+        ours::<policy::AdaptiveReplacement>("ARC"),
         ours::<policy::TwoQ>("2Q"),
         ours::<policy::Mq>("MQ"),
     ]

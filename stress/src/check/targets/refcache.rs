@@ -149,7 +149,7 @@ pub fn targets() -> [Target; 9] {
         target("lfu", policy::Lfu::new),
         target("sieve", policy::Sieve::new),
         target("s3fifo", policy::S3Fifo::new),
-        target("arc", policy::Arc::new),
+        target("arc", policy::AdaptiveReplacement::new),
         target("twoq", policy::TwoQ::new),
         target("mq", policy::Mq::new),
     ]
@@ -351,7 +351,10 @@ impl Subject for References {
         for entry in &self.cache {
             let id = entry.value.id();
             let held = handles.iter().filter(|&&other| other == id).count();
-            let (active, counted) = (entry.status() == Status::Active, entry.ref_count());
+            let (active, counted) = (
+                refcache::Handle::status(&entry) == Status::Active,
+                refcache::Handle::ref_count(&entry),
+            );
             expect!(
                 round,
                 active || held > 0,

@@ -10,12 +10,13 @@ const ONCE: usize = 0;
 /// The paper's T2 and B2.
 const OFTEN: usize = 1;
 
-/// The adaptive replacement cache: an LRU queue of entries seen once, and one of those seen again.
+/// ARC: an LRU queue of entries seen once, and one of those seen again.
 ///
 /// Each queue has ghosts, and a request for a ghost gives its queue more of the capacity. It takes
 /// 32 bytes a node and 40 a ghost.
 #[derive(Debug, Default)]
-pub struct Arc {
+#[doc(alias = "ARC")]
+pub struct AdaptiveReplacement {
     capacity: u128,
     /// The weight that the queue of entries seen once should have: the paper's p.
     target: f64,
@@ -25,7 +26,7 @@ pub struct Arc {
     came_from: Option<usize>,
 }
 
-impl Arc {
+impl AdaptiveReplacement {
     /// Creates the policy.
     pub fn new() -> Self {
         Self::default()
@@ -52,9 +53,9 @@ impl Arc {
     }
 }
 
-impl Policy for Arc {
+impl Policy for AdaptiveReplacement {
     fn init(&mut self, limits: Limits) -> Result<(), BuildError> {
-        self.capacity = limits.capacity.into();
+        self.capacity = limits.max_weight.into();
         self.queues = Queues::new(2, limits.slots)?;
         self.ghosts = Ghosts::new(2, limits, 1.0)?;
         Ok(())

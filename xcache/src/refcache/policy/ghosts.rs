@@ -27,14 +27,14 @@ impl Ghosts {
     /// Creates `queues` queues, whose ghosts will weigh about `ratio` of the capacity together.
     pub(super) fn new(queues: usize, limits: Limits, ratio: f64) -> Result<Self, BuildError> {
         let most = limits
-            .entries
+            .capacity
             .saturating_mul(MAX_FOR_EACH_ENTRY)
             .clamp(1024, 1 << 30);
-        let weighted = limits.capacity != limits.entries as u64;
+        let weighted = limits.max_weight != limits.capacity as u64;
         let expected = if weighted {
             0
         } else {
-            portion(limits.capacity, ratio)
+            portion(limits.max_weight, ratio)
         };
         let places = (expected + 1).min(most as u64) as usize;
         let mut ghosts = Self {

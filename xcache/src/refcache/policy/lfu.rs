@@ -58,9 +58,9 @@ impl Policy for Lfu {
     fn init(&mut self, limits: Limits) -> Result<(), BuildError> {
         self.order = Lists::new(1, limits.slots)?;
         self.group_of = filled(limits.slots, 0)?;
-        self.groups = filled(limits.entries, Group::default())?;
-        self.unused_groups.try_reserve_exact(limits.entries)?;
-        self.unused_groups.extend(0..limits.entries as u32);
+        self.groups = filled(limits.capacity, Group::default())?;
+        self.unused_groups.try_reserve_exact(limits.capacity)?;
+        self.unused_groups.extend(0..limits.capacity as u32);
         Ok(())
     }
 

@@ -8,7 +8,7 @@
 //! | [`Lfu`] | takes the mutex | the least often used | popularity that does not change |
 //! | [`Sieve`] | takes the mutex | the next unvisited, by a roving hand | web traffic |
 //! | [`S3Fifo`] | takes the mutex | newcomers that did not prove themselves | many keys wanted once |
-//! | [`Arc`] | takes the mutex | by recency or frequency, as ghosts suggest | workloads that shift |
+//! | [`AdaptiveReplacement`] (ARC) | takes the mutex | by recency or frequency, as ghosts suggest | workloads that shift |
 //! | [`TwoQ`] | takes the mutex | newcomers first, then the least recently used | scans |
 //! | [`Mq`] | takes the mutex | the least often used, with ageing | a cache behind another cache |
 //!
@@ -27,7 +27,7 @@ mod s3fifo;
 mod sieve;
 mod twoq;
 
-pub use self::arc::Arc;
+pub use self::arc::AdaptiveReplacement;
 pub use self::basic::{Clock, Fifo, Lru};
 pub use self::lfu::Lfu;
 pub use self::mq::Mq;
@@ -54,9 +54,9 @@ pub struct Limits {
     /// The number of nodes. Every slot is less than this.
     pub slots: usize,
     /// The most entries that can be active.
-    pub entries: usize,
-    /// The weight budget; without one, the same as `entries`.
-    pub capacity: u64,
+    pub capacity: usize,
+    /// The most that they can weigh together. Without a weigher it equals the capacity.
+    pub max_weight: u64,
 }
 
 /// An entry that is about to become active.
@@ -133,7 +133,8 @@ pub trait Policy: Send + 'static {
     ///
     /// # Errors
     ///
-    /// An error stops the cache from being built.
+    /// An error stops the cache from being built. Use [`BuildError::Parameter`] for a setting of
+    /// your own; `?` turns a failed `try_reserve` into [`BuildError::OutOfMemory`].
     fn init(&mut self, limits: Limits) -> Result<(), BuildError>;
 
     /// Starts an insertion, before any room is made. Returning `false` refuses the entry. It is also

@@ -98,7 +98,7 @@ impl Policy for Mq {
             is_ghost_ratio(self.ghost_ratio),
             "MQ's ghost ratio must be from 0 to 16",
         )?;
-        self.ghost_limit = portion(limits.capacity, self.ghost_ratio);
+        self.ghost_limit = portion(limits.max_weight, self.ghost_ratio);
         self.queues = Queues::new(self.levels, limits.slots)?;
         self.deadlines = filled(limits.slots, 0)?;
         self.ghosts = Ghosts::new(1, limits, self.ghost_ratio)?;

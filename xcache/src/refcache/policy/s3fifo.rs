@@ -122,9 +122,9 @@ impl Policy for S3Fifo {
         )?;
         let reachable = (1..=MAX_COUNT).contains(&self.promote_after);
         require(reachable, "S3-FIFO must promote after 1, 2 or 3 hits")?;
-        self.small_share = portion(limits.capacity, self.small_ratio).max(1);
-        self.main_share = limits.capacity.saturating_sub(self.small_share);
-        self.ghost_limit = portion(limits.capacity, self.ghost_ratio);
+        self.small_share = portion(limits.max_weight, self.small_ratio).max(1);
+        self.main_share = limits.max_weight.saturating_sub(self.small_share);
+        self.ghost_limit = portion(limits.max_weight, self.ghost_ratio);
         self.queues = Queues::new(2, limits.slots)?;
         self.ghosts = Ghosts::new(1, limits, self.ghost_ratio)?;
         Ok(())

@@ -79,9 +79,9 @@ impl Policy for TwoQ {
             is_ghost_ratio(self.out_ratio),
             "2Q's out ratio must be from 0 to 16",
         )?;
-        self.in_share = portion(limits.capacity, self.in_ratio).max(1);
-        self.main_limit = limits.capacity.saturating_sub(self.in_share);
-        self.ghost_limit = portion(limits.capacity, self.out_ratio);
+        self.in_share = portion(limits.max_weight, self.in_ratio).max(1);
+        self.main_limit = limits.max_weight.saturating_sub(self.in_share);
+        self.ghost_limit = portion(limits.max_weight, self.out_ratio);
         self.queues = Queues::new(2, limits.slots)?;
         self.ghosts = Ghosts::new(1, limits, self.out_ratio)?;
         Ok(())

@@ -36,7 +36,7 @@ enum Step {
 impl<K, V> Core<K, V> {
     #[inline]
     fn take_node(&self) -> Result<&Node<K, V>, Reason> {
-        if self.limits().entries == 0 {
+        if self.limits().capacity == 0 {
             return Err(Reason::NoCapacity);
         }
         Ok(self.node(self.pool.take(&self.nodes).ok_or(Reason::Full)?))
@@ -249,7 +249,7 @@ impl<K, V> Draft<'_, K, V> {
         let (core, hash) = (self.core, self.hash);
         let stripe = core.index.lock(short(hash));
         match core.locate(&stripe, hash, self.key()) {
-            None if !admitted => return Step::Refused(Reason::Filter),
+            None if !admitted => return Step::Refused(Reason::Admission),
             None => {}
             Some(old) if conflict == OnConflict::Replace => {
                 core.detach(&stripe, old, after);

@@ -120,8 +120,8 @@ impl<K, V> Core<K, V> {
     ) -> Result<NonNull<Self>, BuildError> {
         let limits = Limits {
             slots: shape.nodes,
-            entries: shape.entries,
-            capacity: shape.budget.unwrap_or(shape.entries as u64),
+            capacity: shape.entries,
+            max_weight: shape.budget.unwrap_or(shape.entries as u64),
         };
         // The nodes come first: they are the largest part, and so the likeliest to be refused.
         let mut core = Self {

@@ -91,7 +91,7 @@ impl Order {
         let weights = || Array::new(limits.slots, || AtomicU64::new(0));
         Ok(Self {
             ring: lock_free
-                .map(|_| Ring::new(limits.entries, weighted))
+                .map(|_| Ring::new(limits.capacity, weighted))
                 .transpose()?,
             second_chance: lock_free == Some(LockFree::Clock),
             limits,
@@ -129,11 +129,11 @@ impl Order {
     fn try_take(&self, wanted: Share, held: Share) -> bool {
         let shared = &self.shared;
         let entries = wanted.entries - held.entries;
-        if !take(&shared.len, entries, self.limits.entries as u64) {
+        if !take(&shared.len, entries, self.limits.capacity as u64) {
             return false;
         }
         let weight = wanted.weight.saturating_sub(held.weight);
-        if !take(&shared.weight, weight, self.limits.capacity) {
+        if !take(&shared.weight, weight, self.limits.max_weight) {
             give(&shared.len, entries);
             return false;
         }
@@ -263,7 +263,7 @@ impl<K, V> Core<K, V> {
                 Err(Reason::Policy)
             });
         };
-        if share.weight > self.order.limits.capacity {
+        if share.weight > self.order.limits.max_weight {
             return Err(Reason::TooHeavy);
         }
         let mut held = Share::default();
@@ -305,7 +305,7 @@ impl<K, V> Core<K, V> {
         let mut policy = order.policy();
         // The policy hears even of an entry that cannot fit, as it may have a ghost to forget.
         let welcome = policy.prepare(&new);
-        if weight > order.limits.capacity {
+        if weight > order.limits.max_weight {
             return Err(Reason::TooHeavy);
         } else if !welcome {
             return Err(Reason::Policy);
@@ -386,7 +386,7 @@ impl<K, V> Core<K, V> {
     #[inline]
     fn claim_from(&self, ring: &Ring, search: &Search, after: &mut Aftermath) -> Option<Share> {
         // Hits on other threads could keep setting bits, so they count for one lap only.
-        let mut chances = self.order.limits.entries;
+        let mut chances = self.order.limits.capacity;
         loop {
             let oldest = ring.pop(&self.nodes, &self.index);
             let ticket = oldest.or_else(|| ring.pop_straggler(search.depth))?;
