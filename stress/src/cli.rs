@@ -6,13 +6,25 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::output::{self, Output};
-use crate::{Result, tour};
+use crate::{Error, Result, tour};
 
-/// Replays traces, measures contention and checks correctness for the xcache crates.
-///
-/// With no command, takes a tour of the caches and tables on generated workloads.
+/// Replay traces on the xcache crates, measure them under contention, and check them
 #[derive(Debug, Parser)]
-#[command(name = "xstress", version)]
+#[command(
+    name = "xstress",
+    version,
+    max_term_width = 100,
+    after_help = "\
+With no command, xstress takes a tour of the caches and tables on generated workloads. It needs no \
+file, and ends within 30 seconds.
+
+Exit status: 0 for success, 2 for bad arguments, and 1 for bad input, a failed check or any other \
+error.
+
+Examples:
+  xstress --report tour.html
+  xstress sim keys.txt auto default,lru,belady auto"
+)]
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
@@ -41,16 +53,16 @@ macro_rules! commands {
 commands! {
     Sim => sim,
     Table => table,
+    Lookup => lookup,
     Cached => cached,
     Slab => slab,
     Check => check,
-    Lookup => lookup,
 }
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     match run(Cli::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(()) | Err(Error::Unread) => ExitCode::SUCCESS,
         Err(error) => {
             // With standard error closed, the exit status is all that is left to tell.
             let _ = writeln!(io::stderr(), "xstress: {error}");
@@ -61,6 +73,11 @@ pub fn main() -> ExitCode {
 
 fn run(cli: Cli) -> Result<()> {
     let mut out = Output::open(cli.output)?;
+    // Replays are read for their misses, and checks for their verdict.
+    let for_speed = !matches!(cli.command, Some(Command::Sim(_) | Command::Check(_)));
+    if cfg!(debug_assertions) && for_speed {
+        output::warn("this is a debug build, so its speeds mean nothing: build with --release");
+    }
     let outcome = match cli.command {
         Some(command) => command.run(&mut out),
         None => tour::run(&mut out),

@@ -14,6 +14,9 @@ pub enum Error {
     /// The run showed that the code under test is wrong.
     #[error("{0}")]
     Failed(String),
+    /// Standard output was closed, and no report is wanted. The command ends, with success.
+    #[error("standard output is closed")]
+    Unread,
     /// An input or the system let the command down.
     #[error("{context}: {cause}")]
     Caused {

@@ -8,7 +8,7 @@ use xcache::{Cache, RefCache};
 use crate::measure::{
     Contender, Keys, Requests, Runner, Summary, Workload, cores, interleave, look_aside,
 };
-use crate::output::{Chart, Column, Output, Progress, Table, warn};
+use crate::output::{Chart, Column, Output, PERCENTILES, Progress, Table};
 use crate::{Result, row, sim};
 
 const ROUNDS: usize = 3;
@@ -16,15 +16,12 @@ const ROUND: Duration = Duration::from_millis(80);
 
 /// Runs the tour.
 pub fn run(out: &mut Output) -> Result<()> {
-    if cfg!(debug_assertions) {
-        warn("this is a debug build, so its speeds mean nothing: build with --release");
-    }
-    out.emit(misses_by_size(100_000)?)?;
+    out.emit("tour-misses", misses_by_size(100_000)?)?;
     crate::table::tour(out)?;
     let workloads = [Workload::HOT, Workload::MIXED];
     let [latency, throughput] = speeds(&workloads, &thread_counts(cores()), ROUND)?;
-    out.emit(latency)?;
-    out.emit(throughput)
+    out.emit("tour-latency", latency)?;
+    out.emit("tour-throughput", throughput)
 }
 
 /// Replays one trace through several policies at several sizes.
@@ -105,12 +102,7 @@ fn speeds(workloads: &[Workload], threads: &[usize], round: Duration) -> Result<
             Column::int("threads"),
         ]
     };
-    let percentiles = [
-        ("p50_ns", "p50 ns"),
-        ("p99_ns", "p99 ns"),
-        ("p999_ns", "p99.9 ns"),
-    ];
-    let columns = percentiles.map(|(key, heading)| Column::int(key).heading(heading));
+    let columns = Column::percentiles();
     let mut latency = Table::new("Latency of a request", labels().into_iter().chain(columns));
     let columns = [
         Column::mops(),
@@ -148,7 +140,7 @@ fn speeds(workloads: &[Workload], threads: &[usize], round: Duration) -> Result<
         }
         for (contender, runner) in contenders.iter().zip(&runners) {
             let timed = runner.latency(2, round)?;
-            let [p50, p99, p999] = [50.0, 99.0, 99.9].map(|percentile| timed.nanos(percentile));
+            let [p50, p99, p999] = timed.percentiles();
             latency.push(row![workload.name, contender.name, 2_u32, p50, p99, p999]);
         }
         let Workload {
@@ -162,11 +154,7 @@ fn speeds(workloads: &[Workload], threads: &[usize], round: Duration) -> Result<
         ));
     }
     latency.note("Each figure includes one reading of the clock, some tens of nanoseconds.");
-    let chart = Chart::bars(
-        "Latency percentiles",
-        "policy",
-        &percentiles.map(|(key, _)| key),
-    );
+    let chart = Chart::bars("Latency percentiles", "policy", &PERCENTILES);
     latency.chart(chart.per("workload").log_y());
     throughput.note(format!(
         "A request looks a u64 up and inserts it on a miss. Median of {ROUNDS} rounds on {} cores.\n\

@@ -9,42 +9,55 @@ use std::time::Duration;
 use self::data::{Disk, OBJECT};
 use self::trial::{Outcome, Subject, Trial};
 use crate::measure::{Latency, Summary, interleave};
-use crate::output::{Chart, Column, Output, Progress, Table};
+use crate::output::{Chart, Column, Output, PERCENTILES, Progress, Table};
 use crate::{Error, Result, args, row};
 
-/// Measures xcached with random reads and writes whose contents are checked.
-///
-/// The backend is memory behind a fixed delay, and takes any number of requests at once. Each figure
-/// stands beside that of the bare backend, and that of a plain copy in as much memory.
+/// Measure the block cache xcached with random reads and writes
 #[derive(Debug, clap::Args)]
+#[command(after_help = "\
+The backend is memory behind a fixed delay, and takes any number of requests at once. Each figure \
+stands beside that of the bare backend, and that of a plain copy in as much memory. What is read \
+is checked.
+
+Example:
+  xstress cached --op read --size 4K --cache warm,1/8 --depth 16")]
 pub struct Args {
     /// The operations
-    #[arg(long, value_enum, value_delimiter = ',', default_value = "read,write")]
+    #[arg(long, value_name = "OP,..", default_value = "read,write")]
+    #[arg(value_enum, value_delimiter = ',')]
     op: Vec<Op>,
-    /// Request sizes: powers of two from 4 to 1024
-    #[arg(long, value_name = "KIB", value_delimiter = ',', default_value = "4,64", value_parser = size)]
+    /// Request sizes: powers of two from 4K to 1M
+    #[arg(long, value_name = "SIZE,..", default_value = "4K,64K")]
+    #[arg(value_delimiter = ',', value_parser = size)]
     size: Vec<usize>,
     /// The requests that each thread keeps in flight
-    #[arg(long, value_delimiter = ',', default_value = "1,16")]
+    #[arg(
+        long,
+        value_name = "N,..",
+        value_delimiter = ',',
+        default_value = "1,16"
+    )]
     #[arg(value_parser = |text: &str| args::count(text, 256))]
     depth: Vec<usize>,
-    /// Threads that make requests
-    #[arg(long, value_delimiter = ',', default_value = "1,2", value_parser = args::threads)]
+    /// Thread counts
+    #[arg(long, value_name = "N,..", default_value = "1,2")]
+    #[arg(value_delimiter = ',', value_parser = args::threads)]
     threads: Vec<usize>,
     /// The write policies. Reads do not depend on it, and are measured under the first
     #[arg(
         long,
-        value_enum,
-        value_delimiter = ',',
+        value_name = "POLICY,..",
         default_value = "writeback,writethrough"
     )]
+    #[arg(value_enum, value_delimiter = ',')]
     write_policy: Vec<Policy>,
     /// The caches: warm or cold, which are larger than the data, or a fraction of it
-    #[arg(long, value_delimiter = ',', default_value = "warm,cold,1/8,1/64", value_parser = pool)]
+    #[arg(long, value_name = "CACHE,..", default_value = "warm,cold,1/8,1/64")]
+    #[arg(value_delimiter = ',', value_parser = pool)]
     cache: Vec<Pool>,
     /// The size of the data, which is rounded up to objects of 4 MiB
-    #[arg(long, value_name = "MIB", default_value = "128")]
-    #[arg(value_parser = |text: &str| args::count(text, 65_536))]
+    #[arg(long, value_name = "SIZE", default_value = "128M")]
+    #[arg(value_parser = |text: &str| args::bytes(text, "1M", "64G"))]
     data: usize,
     /// The backend's delay
     #[arg(long, value_name = "MICROSECONDS", default_value_t = 2000)]
@@ -54,11 +67,11 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value = "1024")]
     #[arg(value_parser = |text: &str| args::count(text, 65_536))]
     max_in_flight: usize,
-    /// The length of one measurement
-    #[arg(long, default_value = "0.1", value_parser = args::seconds)]
+    /// Seconds for each row, divided among its rounds
+    #[arg(long, value_name = "S", default_value = "0.3", value_parser = args::seconds)]
     seconds: Duration,
-    /// How often each is repeated, in turn with the others
-    #[arg(long, default_value = "3", value_parser = args::rounds)]
+    /// Interleaved rounds, of which the median is shown
+    #[arg(long, value_name = "N", default_value = "3", value_parser = args::rounds)]
     rounds: usize,
 }
 
@@ -83,10 +96,9 @@ enum Pool {
 }
 
 fn size(text: &str) -> Result<usize, String> {
-    let kib = args::count(text, 1024)
-        .ok()
-        .filter(|kib| *kib >= 4 && kib.is_power_of_two());
-    Ok(kib.ok_or("expected a power of two from 4 to 1024")? << 10)
+    let size = args::bytes(text, "4K", "1M").ok();
+    (size.filter(|size| size.is_power_of_two()))
+        .ok_or_else(|| "expected a power of two from 4K to 1M".into())
 }
 
 fn pool(text: &str) -> Result<Pool, String> {
@@ -99,16 +111,28 @@ fn pool(text: &str) -> Result<Pool, String> {
 }
 
 impl Subject {
+    fn name(self) -> String {
+        match self {
+            Self::Cache(_, Pool::Fraction(divisor)) => format!("1/{divisor}"),
+            Self::Cache(_, pool) => lower(pool),
+            Self::Backend => "backend".into(),
+            Self::Copy => "copy".into(),
+        }
+    }
+
+    fn write_policy(self, op: Op) -> Option<String> {
+        match (self, op) {
+            (Self::Cache(policy, _), Op::Write) => Some(lower(policy)),
+            _ => None,
+        }
+    }
+
     fn label(self, op: Op) -> String {
-        let (policy, pool) = match self {
-            Self::Backend => return "bare backend".into(),
-            Self::Copy => return "plain copy".into(),
-            Self::Cache(policy, Pool::Fraction(divisor)) => (policy, format!("1/{divisor}")),
-            Self::Cache(policy, pool) => (policy, lower(pool)),
-        };
-        match op {
-            Op::Read => pool,
-            Op::Write => format!("{pool} {}", lower(policy)),
+        match (self, self.write_policy(op)) {
+            (Self::Backend, _) => "bare backend".into(),
+            (Self::Copy, _) => "plain copy".into(),
+            (_, None) => self.name(),
+            (_, Some(policy)) => format!("{} {policy}", self.name()),
         }
     }
 }
@@ -130,7 +154,7 @@ impl Args {
         for &policy in policies {
             subjects.extend(self.cache.iter().map(|&pool| Subject::Cache(policy, pool)));
         }
-        let (max_in_flight, duration) = (self.max_in_flight, self.seconds);
+        let (max_in_flight, duration) = (self.max_in_flight, self.seconds / self.rounds as u32);
         let trial = |subject, threads| Trial {
             subject,
             op,
@@ -150,7 +174,7 @@ impl Args {
 }
 
 pub fn run(args: Args, out: &mut Output) -> Result<()> {
-    let objects = (args.data << 20).div_ceil(OBJECT);
+    let objects = args.data.div_ceil(OBJECT);
     let most = |values: &[usize]| values.iter().copied().max().unwrap_or(1);
     if most(&args.size) * most(&args.threads) > objects * OBJECT {
         return Err(Error::Usage(
@@ -182,40 +206,43 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
                 args.latency,
                 args.max_in_flight
             ));
-            out.emit(table)?;
+            out.emit("cached", table)?;
         }
     }
     Ok(())
 }
 
 fn table(op: Op, size: usize) -> Table {
+    let [p50, p99, p999] = Column::percentiles().map(Column::in_micros);
     let mut table = Table::new(
         format!("xcached: random {}s of {} KiB", lower(op), size >> 10),
         [
             Column::text("op").hidden(),
             Column::bytes("size").hidden(),
-            Column::text("subject"),
+            Column::text("subject").hidden(),
+            Column::text("write_policy").hidden(),
+            Column::text("label").heading("subject").for_people(),
             Column::int("depth"),
             Column::int("threads"),
-            Column::float("iops", 0).heading("IOPS"),
-            Column::float("mib_per_s", 0).heading("MiB/s"),
+            Column::per_second("IOPS"),
+            Column::float("mib_per_s", 0).heading("MiB/s").for_people(),
             Column::percent("spread", 0).hidden(),
-            Column::percent("hit_ratio", 0).heading("hits"),
-            Column::float("p50_us", 1).heading("p50 us"),
-            Column::float("p99_us", 1).heading("p99 us"),
-            Column::float("p999_us", 1).heading("p99.9 us"),
+            Column::percent("miss_ratio", 0).heading("misses"),
+            p50,
+            p99,
+            p999,
             Column::float("vs_backend", 2).heading("x backend"),
             Column::float("vs_copy", 2).heading("x copy"),
             Column::float("vs_one_thread", 2).heading("x 1 thread"),
         ],
     );
     table.chart(
-        Chart::bars("IOPS", "subject", &["iops"])
+        Chart::bars("IOPS", "label", &["mops"])
             .by("threads")
             .per("depth")
             .log_y(),
     );
-    let percentiles = Chart::bars("Latency", "subject", &["p50_us", "p99_us", "p999_us"]);
+    let percentiles = Chart::bars("Latency", "label", &PERCENTILES);
     table.chart(percentiles.per("depth").per("threads").log_y());
     table
 }
@@ -232,20 +259,23 @@ fn add_rows(table: &mut Table, trials: &[Trial], outcomes: &[Vec<Outcome>]) {
         };
         let iops = Summary::of(rounds.iter().map(|round| round.iops));
         let latency: Latency = rounds.iter().map(|round| &round.latency).sum();
+        let [p50, p99, p999] = latency.percentiles();
         let is_warm = matches!(trial.subject, Subject::Cache(_, Pool::Warm));
         table.push(row![
             lower(trial.op),
             trial.size,
+            trial.subject.name(),
+            trial.subject.write_policy(trial.op),
             trial.subject.label(trial.op),
             trial.depth,
             trial.threads,
-            iops.median,
+            iops.median / 1e6,
             iops.median * trial.size as f64 / f64::from(1 << 20),
             iops.spread(),
-            Summary::of(rounds.iter().filter_map(|round| round.hit_ratio)).median,
-            latency.micros(50.0),
-            latency.micros(99.0),
-            latency.micros(99.9),
+            1.0 - Summary::of(rounds.iter().filter_map(|round| round.hit_ratio)).median,
+            p50,
+            p99,
+            p999,
             versus(Subject::Backend, trial.threads),
             versus(Subject::Copy, trial.threads).filter(|_| is_warm),
             versus(trial.subject, 1).filter(|_| trial.threads > 1),

@@ -28,28 +28,32 @@ use crate::{Error, Result, args, measure};
 use round::{Round, Tally};
 use targets::Target;
 
-/// Checks the libraries under real threads: linearizability, limits, counts, leaks and hangs.
-///
-/// Each round builds one structure with random sizes and options, and runs more threads than there
-/// are cores on it, with yields injected. Every key's calls must fit a sequential order, in which a
-/// cache may forget a value but never gives an old one. A failure prints a seed and the shortest
-/// history found, and the exit status is 1.
+/// Check the libraries under real threads, for lost or stale values, leaks and hangs
 #[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Each round builds one structure with random sizes and options, and runs more threads than there \
+are cores on it, with yields injected. Every key's calls must fit a sequential order, in which a \
+cache may forget a value but never gives an old one. A failure prints a seed and the shortest \
+history found, and the exit status is 1.
+
+Example:
+  xstress check refcache --seconds 60")]
 pub struct Args {
     /// A target such as table/epoch, or a family such as table [default: all]
     target: Option<String>,
-    /// How long to run, shared among the targets; each gets at least one round
-    #[arg(long, default_value = "10", value_parser = args::seconds)]
+    /// Seconds in all, divided among the targets; each gets at least one round
+    #[arg(long, value_name = "S", default_value = "10", value_parser = args::seconds)]
     seconds: Duration,
     /// The seed of each target's first round. It fixes the calls, not how threads interleave
     /// [default: random]
-    #[arg(long)]
+    #[arg(long, value_name = "N")]
     seed: Option<u64>,
     /// Threads, up to 128 [default: twice the cores, and 4 more]
-    #[arg(long, value_parser = |text: &str| args::count(text, history::MAX_OVERLAP))]
+    #[arg(long, value_name = "N")]
+    #[arg(value_parser = |text: &str| args::count(text, history::MAX_OVERLAP))]
     threads: Option<usize>,
     /// Seconds without progress that count as a hang
-    #[arg(long, default_value = "60", value_parser = args::seconds)]
+    #[arg(long, value_name = "S", default_value = "60", value_parser = args::seconds)]
     patience: Duration,
     /// List the targets
     #[arg(long)]
@@ -63,7 +67,7 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
         targets
             .iter()
             .for_each(|target| table.push(crate::row![&*target.name]));
-        return out.emit(table);
+        return out.emit("check-list", table);
     }
     let seed = args.seed.unwrap_or_else(|| fastrand::u32(..).into());
     let threads = args
@@ -91,7 +95,7 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
         progress.advance(start.elapsed().as_millis() as u64);
     }
     drop(progress);
-    out.emit(report(&targets, &tallies, seed, threads))
+    out.emit("check", report(&targets, &tallies, seed, threads))
 }
 
 fn choose(wanted: Option<&str>) -> Result<Vec<Target>> {

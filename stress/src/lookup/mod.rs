@@ -19,41 +19,45 @@ type Cache = LookupCache<Box<[u8]>, u32>;
 
 const MAX_RECORDS: usize = 100_000_000;
 
-/// Looks up names in a file of records behind a few long chains, with and without a LookupCache.
-///
-/// Names are drawn evenly from all the records, or from a set of absent names, and every answer
-/// is checked. The cache starts warm. A second table shows how far the cuckoo table fills.
+/// Measure LookupCache in front of a file of records with a slow index
 #[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Names are drawn evenly from all the records, or from a set of absent names, and every answer is \
+checked. The cache starts warm. A second table shows how far the cuckoo table fills.
+
+Example:
+  xstress lookup --records 100000 --chains 509 --threads 1,4")]
 pub struct Args {
-    /// Records in the file, of 64 bytes each.
-    #[arg(long, default_value = "1700000", value_parser = record_count)]
+    /// Records in the file, of 64 bytes each
+    #[arg(long, value_name = "N", default_value = "1700000", value_parser = record_count)]
     records: u32,
-    /// Chains in the file's own index.
-    #[arg(long, default_value = "8191", value_parser = record_count)]
+    /// Chains in the file's own index
+    #[arg(long, value_name = "N", default_value = "8191", value_parser = record_count)]
     chains: u32,
-    /// Distinct absent names that are asked for.
-    #[arg(long, default_value = "100000", value_parser = record_count)]
+    /// Distinct absent names that are asked for
+    #[arg(long, value_name = "N", default_value = "100000", value_parser = record_count)]
     absent: u32,
-    /// Give each partition of the cache 2^BITS buckets [default: room for all records].
-    #[arg(long)]
+    /// Give each partition of the cache 2^N buckets [default: room for all records]
+    #[arg(long, value_name = "N")]
     bits: Option<u32>,
-    /// Slots in each bucket of the cache.
-    #[arg(long, default_value = "4")]
+    /// Slots in each bucket of the cache
+    #[arg(long, value_name = "N", default_value = "4")]
     slots: usize,
-    /// Entries in the negative cache, or 0 for none [default: room for all absent names].
-    #[arg(long, value_name = "ENTRIES")]
+    /// Entries in the negative cache, or 0 for none [default: room for all absent names]
+    #[arg(long, value_name = "N")]
     negative: Option<usize>,
-    /// Thread counts to measure.
-    #[arg(long, value_delimiter = ',', default_value = "1,2", value_parser = args::threads)]
+    /// Thread counts
+    #[arg(long, value_name = "N,..", default_value = "1,2")]
+    #[arg(value_delimiter = ',', value_parser = args::threads)]
     threads: Vec<usize>,
-    /// The length of each round of each row.
-    #[arg(long, default_value = "0.2", value_parser = args::seconds)]
+    /// Seconds for each row, divided among its rounds
+    #[arg(long, value_name = "S", default_value = "1", value_parser = args::seconds)]
     seconds: Duration,
-    /// Interleaved rounds; the median is shown.
-    #[arg(long, default_value = "5", value_parser = args::rounds)]
+    /// Interleaved rounds, of which the median is shown
+    #[arg(long, value_name = "N", default_value = "5", value_parser = args::rounds)]
     rounds: usize,
-    /// The folder for the file, which is removed afterwards [default: the temporary folder].
-    #[arg(long)]
+    /// The folder for the temporary file [default: the system's]
+    #[arg(long, value_name = "PATH")]
     dir: Option<PathBuf>,
 }
 
@@ -71,7 +75,7 @@ struct Case {
 
 /// One round of one case.
 struct Sample {
-    per_second: f64,
+    mops: f64,
     reads_per_lookup: f64,
 }
 
@@ -84,9 +88,9 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
         None => builder.build(),
     };
     let cache = cache.map_err(|error| Error::Usage(format!("cannot build the cache: {error}")))?;
-    out.emit(compare(&args, &cache)?)?;
+    out.emit("lookup", compare(&args, &cache)?)?;
     drop(cache);
-    out.emit(fill(args.records as usize)?)
+    out.emit("lookup-fill", fill(args.records as usize)?)
 }
 
 fn compare(args: &Args, cache: &Cache) -> Result<Table> {
@@ -173,7 +177,7 @@ fn measure(
         failure: None,
     };
     let mut workers: Vec<_> = (0..case.threads).zip(streams).map(worker).collect();
-    let run = run_for(&mut workers, args.seconds, |worker| {
+    let run = run_for(&mut workers, args.seconds / args.rounds as u32, |worker| {
         worker.failure = worker.look_up(args, cache, case).err();
         u64::from(worker.failure.is_none())
     })?;
@@ -183,7 +187,7 @@ fn measure(
         reads += worker.reader.reads.get();
     }
     Ok(Sample {
-        per_second: run.per_second(),
+        mops: run.mops(),
         reads_per_lookup: reads as f64 / run.total_ops as f64,
     })
 }
@@ -196,16 +200,16 @@ fn report(args: &Args, cases: &[Case], samples: &[Vec<Sample>]) -> Table {
     let mut table = Table::new(
         title,
         [
-            Column::text("keys"),
+            Column::text("workload"),
             Column::int("threads"),
-            Column::text("path"),
-            Column::float("lookups_per_second", 0).heading("lookups/s"),
+            Column::text("subject"),
+            Column::per_second("lookups/s"),
             Column::percent("spread", 0),
             Column::float("reads_per_lookup", 1).heading("reads a lookup"),
-            Column::float("speedup", 1).heading("times the store"),
+            Column::float("vs_store", 1).heading("times the store"),
         ],
     );
-    let speed = |index: usize| Summary::of(samples[index].iter().map(|it| it.per_second));
+    let speed = |index: usize| Summary::of(samples[index].iter().map(|it| it.mops));
     for (index, case) in cases.iter().enumerate() {
         // A cached case follows its uncached one.
         let uncached = speed(index - usize::from(case.cached));
@@ -220,8 +224,8 @@ fn report(args: &Args, cases: &[Case], samples: &[Vec<Sample>]) -> Table {
         ]);
     }
     table.note("The file was just written, so reads come from the page cache if it fits there.");
-    let chart = Chart::bars("Lookups a second", "threads", &["lookups_per_second"]);
-    table.chart(chart.by("path").per("keys").log_y());
+    let chart = Chart::bars("Lookups a second", "threads", &["mops"]);
+    table.chart(chart.by("subject").per("workload").log_y());
     table
 }
 

@@ -50,6 +50,11 @@ impl Latency {
         self.0.value_at_percentile(percentile)
     }
 
+    /// The latencies at 50, 99 and 99.9 percent, in nanoseconds.
+    pub fn percentiles(&self) -> [u64; 3] {
+        [50.0, 99.0, 99.9].map(|percentile| self.nanos(percentile))
+    }
+
     /// The latency at a percentile, in microseconds.
     pub fn micros(&self, percentile: f64) -> f64 {
         self.nanos(percentile) as f64 / 1e3

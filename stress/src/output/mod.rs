@@ -23,5 +23,5 @@ pub use progress::Progress;
 pub use report::Report;
 #[cfg(feature = "cli")]
 pub use sink::{Args, Output, warn};
-pub use table::{Column, Table, Value};
+pub use table::{Column, PERCENTILES, Table, Value};
 pub use text::print;

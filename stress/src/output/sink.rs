@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use super::text::printable;
+use super::text::{offer, printable};
 use super::{Report, Table, machine, print};
 use crate::{Error, Result};
 
@@ -34,6 +34,8 @@ pub struct Output {
     args: Args,
     report: Option<Report>,
     tables: Vec<Table>,
+    /// One for each table.
+    kinds: Vec<&'static str>,
 }
 
 impl Output {
@@ -47,24 +49,28 @@ impl Output {
             report: args.report.clone().map(Report::new).transpose()?,
             args,
             tables: Vec::new(),
+            kinds: Vec::new(),
         })
     }
 
-    /// Whether standard output is for people, and not JSON or CSV.
-    pub fn is_text(&self) -> bool {
-        !self.args.json && !self.args.csv
-    }
-
-    /// Adds a finished table. Text and JSON are printed at once.
-    pub fn emit(&mut self, table: Table) -> Result<()> {
-        if self.args.json {
-            print(machine::json_lines(&table))?;
-        } else if self.is_text() {
-            let gap = if self.tables.is_empty() { "" } else { "\n" };
-            print(format_args!("{gap}{table}"))?;
-        }
+    /// Adds a finished table. Text and JSON are printed at once. `kind` names the table's rows in
+    /// JSON and CSV, and like their keys must never change.
+    ///
+    /// Fails with [`Error::Unread`] if there is nobody left to work for.
+    pub fn emit(&mut self, kind: &'static str, table: Table) -> Result<()> {
+        let gap = if self.tables.is_empty() { "" } else { "\n" };
+        let read = match (self.args.json, self.args.csv) {
+            (true, _) => offer(machine::json_lines(kind, &table))?,
+            (_, true) => true,
+            _ => offer(format_args!("{gap}{table}"))?,
+        };
         self.tables.push(table);
-        Ok(())
+        self.kinds.push(kind);
+        if read || self.report.is_some() {
+            Ok(())
+        } else {
+            Err(Error::Unread)
+        }
     }
 
     /// Writes the formats that need every table.
@@ -74,7 +80,7 @@ impl Output {
             _ => Ok(()),
         };
         if self.args.csv {
-            print(machine::csv(&self.tables)?)?;
+            print(machine::csv(&self.kinds, &self.tables)?)?;
         }
         reported
     }

@@ -2,6 +2,9 @@
 
 use super::Chart;
 
+/// The keys of [`Column::percentiles`].
+pub const PERCENTILES: [&str; 3] = ["p50_ns", "p99_ns", "p999_ns"];
+
 /// One cell.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
@@ -79,7 +82,12 @@ pub struct Column {
     pub(super) key: &'static str,
     pub(super) heading: String,
     pub(super) style: Style,
+    /// What people see is the figure times this.
+    pub(super) scale: f64,
+    /// Whether people's tables have it.
     pub(super) shown: bool,
+    /// Whether JSON and CSV have it.
+    pub(super) exported: bool,
 }
 
 impl Column {
@@ -88,7 +96,9 @@ impl Column {
             key,
             heading: key.replace('_', " "),
             style,
+            scale: 1.0,
             shown: true,
+            exported: true,
         }
     }
 
@@ -122,6 +132,30 @@ impl Column {
         Self::float("mops", 2).heading("Mops/s")
     }
 
+    /// The column `mops`, shown as whole operations a second under `heading`.
+    pub fn per_second(heading: &str) -> Self {
+        Self {
+            scale: 1e6,
+            ..Self::int("mops").heading(heading)
+        }
+    }
+
+    /// The columns of [`Latency::percentiles`](crate::measure::Latency::percentiles).
+    pub fn percentiles() -> [Self; 3] {
+        let headings = ["p50 ns", "p99 ns", "p99.9 ns"];
+        std::array::from_fn(|at| Self::int(PERCENTILES[at]).heading(headings[at]))
+    }
+
+    /// Shows a column of nanoseconds in microseconds.
+    pub fn in_micros(self) -> Self {
+        Self {
+            heading: self.heading.replace(" ns", " µs"),
+            style: Style::Decimals(1),
+            scale: 1e-3,
+            ..self
+        }
+    }
+
     /// Sets the heading, which otherwise is the key with spaces for underscores.
     pub fn heading(mut self, heading: impl Into<String>) -> Self {
         self.heading = heading.into();
@@ -131,6 +165,12 @@ impl Column {
     /// Leaves the column out of the tables that people read. JSON, CSV and charts still have it.
     pub fn hidden(mut self) -> Self {
         self.shown = false;
+        self
+    }
+
+    /// Leaves the column out of JSON and CSV, so that it promises nothing.
+    pub fn for_people(mut self) -> Self {
+        self.exported = false;
         self
     }
 }

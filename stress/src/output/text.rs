@@ -9,14 +9,20 @@ use super::table::Style;
 use super::{Column, Table, Value};
 use crate::{Context, Result};
 
-/// Writes to standard output. A reader that has gone away is no error: the command carries on,
-/// so that its report is written and its exit status still tells whether it passed.
+/// Writes to standard output. A reader that has gone away is no error.
 pub fn print(text: impl Display) -> Result<()> {
+    offer(text).map(drop)
+}
+
+/// Like [`print`], and says whether there still is a reader.
+pub(super) fn offer(text: impl Display) -> Result<bool> {
     let mut stdout = io::stdout().lock();
     let written = stdout.write_all(text.to_string().as_bytes());
     match written.and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => result.context("cannot write to standard output"),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        result => result
+            .map(|()| true)
+            .context("cannot write to standard output"),
     }
 }
 
@@ -27,9 +33,11 @@ impl Column {
             (Value::Empty, _) => "-".to_owned(),
             (Value::Bool(yes), _) => if *yes { "yes" } else { "no" }.to_owned(),
             (Value::Text(text), _) => printable(text),
-            (Value::Int(count), Style::Text | Style::Decimals(_)) => grouped(&count.to_string()),
-            (&Value::Int(count), style) => style.show(count as f64),
-            (&Value::Float(figure), style) => style.show(figure),
+            (Value::Int(count), Style::Text | Style::Decimals(_)) if self.scale == 1.0 => {
+                grouped(&count.to_string())
+            }
+            (&Value::Int(count), style) => style.show(count as f64 * self.scale),
+            (&Value::Float(figure), style) => style.show(figure * self.scale),
         }
     }
 }

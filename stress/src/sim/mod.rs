@@ -72,7 +72,7 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
     trial.finish();
     drop(progress);
     source.show_notes();
-    out.emit(report::table(&args, &setup, &trial))
+    out.emit("sim", report::table(&args, &setup, &trial))
 }
 
 /// The misses of `ids` on one thread under the named policy, in a cache of `capacity` objects.

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use super::sizes::Size;
+use crate::args::Size;
 use crate::{Error, Result};
 
 /// A name without the differences that cachesim's spellings have: case, `-` and `_`.

@@ -1,76 +1,13 @@
-//! Cache sizes as users write them.
+//! The SIZE argument of a replay.
 
 use std::str::FromStr;
 
 use super::survey::WorkingSet;
-
-const SPELLINGS: &str =
-    "write a count (4096), a size (64mb, 1.5GiB), a share of the working set (0.1, 10%), or auto";
+use crate::args::{Decimal, Size};
 
 /// The shares of the working set that `auto` stands for, in thousandths.
 const AUTO: [u64; 8] = [1, 3, 10, 30, 100, 200, 400, 800];
 
-/// A decimal number, kept exact so that 0.29 of 100 is 29.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Decimal {
-    digits: u64,
-    places: u32,
-}
-
-impl Decimal {
-    fn parse(text: &str) -> Option<Self> {
-        let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
-        let digits = [whole, fraction].concat().parse().ok()?;
-        (fraction.len() < 20).then_some(Self {
-            digits,
-            places: fraction.len() as u32,
-        })
-    }
-
-    /// The product, rounded down.
-    fn times(self, factor: u128) -> Option<u64> {
-        (factor.checked_mul(self.digits.into())? / 10_u128.pow(self.places))
-            .try_into()
-            .ok()
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Size {
-    Exact(u64),
-    Share(Decimal),
-}
-
-impl FromStr for Size {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
-        let number = &text[..text.len() - unit.len()];
-        let unknown = || format!("{text:?} is not a size of at most 64 bits; {SPELLINGS}");
-        let mut decimal = Decimal::parse(number).ok_or_else(unknown)?;
-        let power = match unit.trim().to_ascii_lowercase().as_str() {
-            "" if number.contains('.') => return Ok(Self::Share(decimal)),
-            "%" => {
-                decimal.places += 2;
-                return Ok(Self::Share(decimal));
-            }
-            "" | "b" => 0,
-            "k" | "kb" | "kib" => 1,
-            "m" | "mb" | "mib" => 2,
-            "g" | "gb" | "gib" => 3,
-            "t" | "tb" | "tib" => 4,
-            "p" | "pb" | "pib" => 5,
-            _ => return Err(unknown()),
-        };
-        match decimal.times(1 << (10 * power)).ok_or_else(unknown)? {
-            0 => Err(format!("a cache of {text} holds nothing; {SPELLINGS}")),
-            size => Ok(Self::Exact(size)),
-        }
-    }
-}
-
-/// The SIZE argument.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Sizes {
     Auto,
@@ -126,7 +63,7 @@ impl Sizes {
                 .collect(),
             Self::Auto => {
                 let fewest = if by_bytes { 100 } else { 5 };
-                let shares = AUTO.map(|digits| Decimal { digits, places: 3 }).into_iter();
+                let shares = AUTO.map(Decimal::thousandths).into_iter();
                 let kept: Vec<_> = shares
                     .filter(|share| share.times(set.ids.into()) >= Some(fewest))
                     .collect();

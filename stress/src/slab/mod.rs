@@ -9,47 +9,51 @@ use xslab::{Drain, Eviction, SlabCache};
 
 use self::workload::{Client, Data};
 use crate::measure::{Latency, Summary, interleave, run_for, run_to_end};
-use crate::output::{Chart, Column, Output, Progress, Table};
+use crate::output::{Chart, Column, Output, PERCENTILES, Progress, Table};
 use crate::{Context, Error, Result, args, row};
 
-/// Compares xslab's drain modes, and its eviction and promotion choices.
-///
-/// The workload is skewed, and its popular keys shift. The device is a temporary file of up to 12
-/// times --memory.
+/// Compare xslab's drain modes, and its eviction and promotion choices
 #[derive(Debug, clap::Args)]
+#[command(after_help = "\
+The workload is skewed, and its popular keys shift. The device is a temporary file of up to 12 \
+times --memory. The drains are timed; eviction and promotion are compared by counts, in one run.
+
+Example:
+  xstress slab --only drains --memory 64M --dir /mnt/flash")]
 pub struct Args {
     /// Run only one of the two comparisons
-    #[arg(long, value_enum)]
+    #[arg(long, value_name = "PART", value_enum)]
     only: Option<Part>,
     /// The folder for the temporary file, on the disk to measure [default: the system's]
     #[arg(long, value_name = "PATH")]
     dir: Option<PathBuf>,
-    /// The size of a slab: a multiple of 4
-    #[arg(long, value_name = "KIB", default_value_t = 1024)]
-    #[arg(value_parser = clap::value_parser!(u32).range(4..=524_288))]
-    slab_size: u32,
+    /// The size of a slab: a multiple of 4K
+    #[arg(long, value_name = "SIZE", default_value = "1M")]
+    #[arg(value_parser = |text: &str| args::bytes(text, "4K", "512M"))]
+    slab_size: usize,
     /// Memory for slabs
-    #[arg(long, value_name = "MIB", default_value_t = 16)]
-    #[arg(value_parser = clap::value_parser!(u32).range(2..=65_536))]
-    memory: u32,
-    /// The bytes of a value
-    #[arg(long, value_name = "BYTES", default_value_t = 4000)]
-    #[arg(value_parser = clap::value_parser!(u32).range(64..=500_000))]
-    item_size: u32,
-    /// The Zipf exponent of the keys' popularity
-    #[arg(long, default_value_t = 0.99)]
+    #[arg(long, value_name = "SIZE", default_value = "16M")]
+    #[arg(value_parser = |text: &str| args::bytes(text, "2M", "64G"))]
+    memory: usize,
+    /// The size of a value
+    #[arg(long, value_name = "SIZE", default_value = "4000")]
+    #[arg(value_parser = |text: &str| args::bytes(text, "64", "500000"))]
+    item_size: usize,
+    /// The Zipf exponent of the keys' popularity, from 0 (uniform) to 10
+    #[arg(long, value_name = "X", default_value = "0.99", value_parser = args::skew)]
     skew: f64,
-    /// Threads that make requests
-    #[arg(long, default_value = "2", value_parser = args::threads)]
-    threads: usize,
-    /// The length of one round of the drain comparison
-    #[arg(long, default_value = "0.5", value_parser = args::seconds)]
+    /// Thread counts
+    #[arg(long, value_name = "N,..", default_value = "2")]
+    #[arg(value_delimiter = ',', value_parser = args::threads)]
+    threads: Vec<usize>,
+    /// Seconds for each row of the drains, divided among its rounds
+    #[arg(long, value_name = "S", default_value = "2.5", value_parser = args::seconds)]
     seconds: Duration,
-    /// The rounds of the drain comparison
-    #[arg(long, default_value = "5", value_parser = args::rounds)]
+    /// Interleaved rounds of the drains, of which the median is shown
+    #[arg(long, value_name = "N", default_value = "5", value_parser = args::rounds)]
     rounds: usize,
     /// Requests for each eviction and promotion choice [default: 8 for each key]
-    #[arg(long, value_parser = clap::value_parser!(u64).range(100..))]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(100..))]
     requests: Option<u64>,
     /// Compare the drains through the page cache, instead of with direct I/O
     #[arg(long)]
@@ -58,27 +62,23 @@ pub struct Args {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 enum Part {
-    /// Blocking against asynchronous drains
     Drains,
-    /// Eviction and promotion
     Policies,
 }
 
 pub fn run(args: Args, out: &mut Output) -> Result<()> {
-    if args.only != Some(Part::Policies) {
-        out.emit(drains(&args)?)?;
-    }
-    if args.only != Some(Part::Drains) {
-        out.emit(policies(&args)?)?;
+    for &threads in &args.threads {
+        if args.only != Some(Part::Policies) {
+            out.emit("slab-drains", drains(&args, threads)?)?;
+        }
+        if args.only != Some(Part::Drains) {
+            out.emit("slab-policies", policies(&args, threads)?)?;
+        }
     }
     Ok(())
 }
 
 impl Args {
-    fn memory_bytes(&self) -> usize {
-        (self.memory as usize) << 20
-    }
-
     /// A cache on a device of `multiple` times the memory, filled with as much of `data` as fits.
     fn filled_cache(
         &self,
@@ -92,13 +92,13 @@ impl Args {
             .tempfile_in(&dir)
             .context(format_args!("cannot create a file in {}", dir.display()))?
             .into_temp_path();
-        let device = multiple * self.memory_bytes();
-        let items = (device + self.memory_bytes()) / self.item_size as usize;
+        let device = multiple * self.memory;
+        let items = (device + self.memory) / self.item_size;
         let builder = SlabCache::builder(&*path)
             .device_size(device as u64 + 4096)
-            .memory(self.memory_bytes())
+            .memory(self.memory)
             .index_memory(2 * 48 * items)
-            .slab_size((self.slab_size as usize) << 10)
+            .slab_size(self.slab_size)
             .seed(1);
         let cache = choose(builder).build().map_err(Error::other)?;
         // The open file needs no name, and so leaves nothing behind however we end.
@@ -109,39 +109,41 @@ impl Args {
     }
 
     fn data(&self, multiple: usize) -> Result<Data> {
-        let item_size = self.item_size as usize;
         Data::new(
-            (multiple * self.memory_bytes() / item_size) as u64,
-            item_size,
+            (multiple * self.memory / self.item_size) as u64,
+            self.item_size,
             self.skew,
         )
     }
 }
 
 struct Round {
-    per_second: f64,
+    mops: f64,
     sets: Latency,
     stalls: u64,
 }
 
-fn drains(args: &Args) -> Result<Table> {
+fn drains(args: &Args, threads: usize) -> Result<Table> {
     const MODES: [(&str, Drain); 2] = [("blocking", Drain::Blocking), ("async", Drain::Async)];
-    const LOADS: [(&str, f64); 3] = [("10% sets", 0.1), ("50% sets", 0.5), ("only sets", 1.0)];
+    const LOADS: [(&str, u8); 3] = [("10% sets", 10), ("50% sets", 50), ("only sets", 100)];
 
+    let [p50, p99, p999] = Column::percentiles().map(Column::in_micros);
     let mut table = Table::new(
         format!(
             "Drains: data 8x the memory of {} MiB, values of {} bytes",
-            args.memory, args.item_size
+            args.memory >> 20,
+            args.item_size
         ),
         [
-            Column::text("workload"),
+            Column::text("workload").hidden(),
+            Column::text("label").heading("workload").for_people(),
             Column::text("drain"),
-            Column::int("threads").hidden(),
-            Column::float("kops", 1).heading("k requests/s"),
+            Column::int("threads"),
+            Column::per_second("requests/s"),
             Column::percent("spread", 0),
-            Column::float("p50_us", 1).heading("set p50 µs"),
-            Column::float("p99_us", 1).heading("p99 µs"),
-            Column::float("p999_us", 1).heading("p99.9 µs"),
+            p50.heading("set p50 µs"),
+            p99,
+            p999,
             Column::percent("stalled", 2).heading("sets stalled"),
         ],
     );
@@ -153,18 +155,21 @@ fn drains(args: &Args) -> Result<Table> {
         })
     };
     let caches = MODES.iter().map(open).collect::<Result<Vec<_>>>()?;
-    for (load, set_share) in LOADS {
-        let clients = |_| data.clients(args.threads, set_share, data.keys(), u64::MAX);
+    for (load, sets) in LOADS {
+        let set_share = f64::from(sets) / 100.0;
+        let clients = |_| data.clients(threads, set_share, data.keys(), u64::MAX);
         let mut clients: Vec<_> = MODES.iter().map(clients).collect();
         let rounds = interleave(MODES.len(), args.rounds, |mode| {
             let (cache, clients) = (&caches[mode], &mut clients[mode]);
             let before = cache.stats();
-            let run = run_for(clients, args.seconds, |client| client.request(cache))?;
+            let run = run_for(clients, args.seconds / args.rounds as u32, |client| {
+                client.request(cache)
+            })?;
             // Drains left over must not run in the other mode's time.
             xslab::testing::settle(cache);
             progress.advance(1);
             Ok(Round {
-                per_second: run.per_second(),
+                mops: run.mops(),
                 sets: Client::collect(clients)?,
                 stalls: cache.stats().write_stalls - before.write_stalls,
             })
@@ -172,15 +177,16 @@ fn drains(args: &Args) -> Result<Table> {
         let mut figures = Vec::new();
         for ((mode, _), rounds) in MODES.iter().zip(&rounds) {
             let of = |figure: &dyn Fn(&Round) -> f64| Summary::of(rounds.iter().map(figure));
-            let speed = of(&|round| round.per_second / 1e3);
+            let speed = of(&|round| round.mops);
             let [p50, p99, p999] =
-                [50.0, 99.0, 99.9].map(|p| of(&|round| round.sets.micros(p)).median);
+                [0, 1, 2].map(|at| of(&|round| round.sets.percentiles()[at] as f64).median as u64);
             let stalled =
                 of(&|round| round.stalls as f64 / round.sets.count().max(1) as f64).median;
             table.push(row![
+                format!("set{sets}"),
                 load,
                 *mode,
-                args.threads,
+                threads,
                 speed.median,
                 speed.spread(),
                 p50,
@@ -188,7 +194,7 @@ fn drains(args: &Args) -> Result<Table> {
                 p999,
                 stalled
             ]);
-            figures.push((speed.median, p999));
+            figures.push((speed.median, p999 as f64));
         }
         table.note(format!(
             "{load}: the p99.9 of a set with blocking drains is {:.1}x that with async ones, which \
@@ -204,16 +210,12 @@ fn drains(args: &Args) -> Result<Table> {
         true => "The device is a file, with direct I/O.",
         false => "The device is a file behind the page cache, so this says little about the disk.",
     });
-    let chart = Chart::bars(
-        "Latency of a set",
-        "drain",
-        &["p50_us", "p99_us", "p999_us"],
-    );
-    table.chart(chart.per("workload").log_y());
+    let chart = Chart::bars("Latency of a set", "drain", &PERCENTILES);
+    table.chart(chart.per("label").log_y());
     Ok(table)
 }
 
-fn policies(args: &Args) -> Result<Table> {
+fn policies(args: &Args, threads: usize) -> Result<Table> {
     const EVICTIONS: [(&str, Eviction); 2] = [
         ("oldest", Eviction::Oldest),
         ("least-popular", Eviction::LeastPopular),
@@ -223,12 +225,12 @@ fn policies(args: &Args) -> Result<Table> {
     let mut table = Table::new(
         format!(
             "Eviction and promotion: data 32x and device 8x the memory of {} MiB",
-            args.memory
+            args.memory >> 20
         ),
         [
             Column::text("eviction"),
             Column::text("promotion"),
-            Column::int("threads").hidden(),
+            Column::int("threads"),
             Column::int("requests"),
             Column::percent("miss_ratio", 2),
             Column::float("disk_reads_per_hit", 3),
@@ -248,7 +250,7 @@ fn policies(args: &Args) -> Result<Table> {
                     .promotion(promotion)
                     .direct_io(false)
             })?;
-            let mut clients = data.clients(args.threads, 0.0, requests.div_ceil(PHASES), requests);
+            let mut clients = data.clients(threads, 0.0, requests.div_ceil(PHASES), requests);
             let before = cache.stats();
             let run = run_to_end(&mut clients, |client| client.request(&cache))?;
             Client::collect(&mut clients)?;
@@ -256,8 +258,8 @@ fn policies(args: &Args) -> Result<Table> {
             let (hits, misses) = (after.hits - before.hits, after.misses - before.misses);
             table.push(row![
                 name,
-                if promotion { "on" } else { "off" },
-                args.threads,
+                promotion,
+                threads,
                 run.total_ops,
                 misses as f64 / (hits + misses) as f64,
                 (after.disk_reads - before.disk_reads) as f64 / hits as f64,

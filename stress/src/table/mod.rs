@@ -4,6 +4,7 @@ mod sweep;
 
 use std::time::Duration;
 
+use crate::args::distinct;
 use crate::maps::{Layout, Load, Strategy};
 use crate::measure::cores;
 use crate::output::Output;
@@ -15,43 +16,55 @@ const MAX_STRIPES: usize = 1 << 20;
 /// The tables of a comparison exist side by side. This many entries take about 6 GiB.
 const MAX_ENTRIES: usize = 1 << 27;
 
-/// Compares the locking strategies of xhash::Table
-///
-/// Each row has the median throughput over interleaved rounds, the 99th percentile of a call's
-/// time, and the share of lock acquisitions that had to wait. The last two come from runs of their
-/// own. The percentile includes one reading of the clock.
+/// Compare the locking strategies of xhash::Table
 #[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Each row has the median throughput of its rounds, the 99th percentile of a call's time, and the \
+share of lock acquisitions that had to wait. The last two come from runs of their own.
+
+Example:
+  xstress table --strategy adaptive,mutex --threads 2,8 --stripes 64,4096 --workload mix")]
 pub struct Args {
     /// all, or some of: adaptive (or default), bucket, spin, mutex, rwlock, global, epoch, seize,
     /// epoch-pinned, seize-pinned, unlocked (the reference, on one thread only)
-    #[arg(long, value_delimiter = ',', default_value = "all", value_parser = strategies)]
+    #[arg(long, value_name = "NAME,..")]
+    #[arg(value_delimiter = ',', default_value = "all", value_parser = strategies)]
     strategy: Vec<&'static [Strategy]>,
     /// Thread counts [default: 1, the cores, and four times the cores]
-    #[arg(long, value_delimiter = ',', value_parser = args::threads)]
+    #[arg(long, value_name = "N,..")]
+    #[arg(value_delimiter = ',', value_parser = args::threads)]
     threads: Vec<usize>,
     /// Sizes of the spin, mutex and rwlock pools: powers of two up to 1048576
-    #[arg(long, value_delimiter = ',', default_value = "16,1024", value_parser = stripes)]
+    #[arg(long, value_name = "N,..")]
+    #[arg(value_delimiter = ',', default_value = "16,1024", value_parser = stripes)]
     stripes: Vec<usize>,
     /// Whether each lock of a pool has cache lines of its own
-    #[arg(long, value_delimiter = ',', default_value = "padded")]
+    #[arg(long, value_name = "LAYOUT,..")]
+    #[arg(value_delimiter = ',', default_value = "padded")]
     layout: Vec<Spacing>,
     /// mix: read or replace keys that are present; cycle: insert, read ten times, delete
-    #[arg(long, value_delimiter = ',', default_value = "mix,cycle")]
+    #[arg(long, value_name = "NAME,..")]
+    #[arg(value_delimiter = ',', default_value = "mix,cycle")]
     workload: Vec<Kind>,
     /// Percentages of reads in the mix
-    #[arg(long, value_delimiter = ',', default_value = "100,90,50", value_parser = clap::value_parser!(u8).range(..=100))]
+    #[arg(long, value_name = "PERCENT,..")]
+    #[arg(value_delimiter = ',', default_value = "100,90,50", value_parser = clap::value_parser!(u8).range(..=100))]
     reads: Vec<u8>,
     /// Zipf exponents of the mix, from 0 (uniform) to 10
-    #[arg(long, value_delimiter = ',', default_value = "0.99", value_parser = skew)]
+    #[arg(long, value_name = "X,..")]
+    #[arg(value_delimiter = ',', default_value = "0.99", value_parser = args::skew)]
     skew: Vec<f64>,
     /// Distinct keys, up to 67108864. In the cycle the threads divide them
-    #[arg(long, default_value = "100000", value_parser = |text: &str| args::count(text, MAX_KEYS))]
+    #[arg(long, value_name = "N")]
+    #[arg(default_value = "100000", value_parser = |text: &str| args::count(text, MAX_KEYS))]
     keys: usize,
-    /// Time for the throughput of one row, divided among the rounds
-    #[arg(long, default_value = "0.2", value_parser = args::seconds)]
+    /// Seconds for each row, divided among its rounds
+    #[arg(long, value_name = "S")]
+    #[arg(default_value = "0.2", value_parser = args::seconds)]
     seconds: Duration,
-    /// Interleaved rounds
-    #[arg(long, default_value = "5", value_parser = args::rounds)]
+    /// Interleaved rounds, of which the median is shown
+    #[arg(long, value_name = "N")]
+    #[arg(default_value = "5", value_parser = args::rounds)]
     rounds: usize,
 }
 
@@ -81,22 +94,6 @@ fn stripes(text: &str) -> Result<usize, String> {
     let count = args::count(text, MAX_STRIPES).ok();
     (count.filter(|count| count.is_power_of_two()))
         .ok_or_else(|| format!("expected a power of two from 1 to {MAX_STRIPES}"))
-}
-
-fn skew(text: &str) -> Result<f64, &'static str> {
-    let skew = text.trim().parse().ok();
-    (skew.filter(|skew| (0.0..=10.0).contains(skew))).ok_or("expected a number from 0 to 10")
-}
-
-/// The items in their order, each once.
-fn distinct<T: PartialEq>(items: impl IntoIterator<Item = T>) -> Vec<T> {
-    let mut kept = Vec::new();
-    for item in items {
-        if !kept.contains(&item) {
-            kept.push(item);
-        }
-    }
-    kept
 }
 
 impl Args {
@@ -162,7 +159,7 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
     }
     loads
         .into_iter()
-        .try_for_each(|load| out.emit(sweep.run(load)?))
+        .try_for_each(|load| out.emit("table", sweep.run(load)?))
 }
 
 /// The short form: the main strategies on all cores, on two workloads.
@@ -188,5 +185,5 @@ pub fn tour(out: &mut Output) -> Result<()> {
     let mix = |reads| Load::Mix { reads, skew: 0.99 };
     [100, 50]
         .into_iter()
-        .try_for_each(|reads| out.emit(sweep.run(mix(reads))?))
+        .try_for_each(|reads| out.emit("table", sweep.run(mix(reads))?))
 }

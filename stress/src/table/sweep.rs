@@ -161,7 +161,7 @@ fn columns() -> [Column; 13] {
         Column::int("p99_ns").heading("p99 ns"),
         Column::percent("contended", 2),
         Column::text("best").hidden(),
-        Column::text("choice").hidden(),
+        Column::text("choice").hidden().for_people(),
     ]
 }
 

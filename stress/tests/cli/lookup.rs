@@ -9,10 +9,10 @@ fn lookup<'a>(more: impl IntoIterator<Item = &'a str>) -> Ran {
     xstress(small.split(' ').chain(more), b"")
 }
 
-/// The reads a lookup of each row with these keys on this path.
-fn reads(rows: &[Value], keys: &str, path: &str) -> Vec<f64> {
+/// The reads a lookup of each row of this workload and subject.
+fn reads(rows: &[Value], workload: &str, subject: &str) -> Vec<f64> {
     rows.iter()
-        .filter(|row| row["keys"] == keys && row["path"] == path)
+        .filter(|row| row["workload"] == workload && row["subject"] == subject)
         .map(|row| row["reads_per_lookup"].as_f64().unwrap())
         .collect()
 }

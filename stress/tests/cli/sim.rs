@@ -52,7 +52,7 @@ fn the_textbook_string_gives_the_textbook_misses() {
     );
     let row = &sim(&trace, "auto lru 3").rows()[0];
     let expected = serde_json::json!({
-        "trace": "-", "policy": "LRU", "capacity": 3, "unit": "objects", "threads": 1,
+        "kind": "sim", "trace": "-", "policy": "LRU", "capacity": 3, "unit": "objects", "threads": 1,
         "requests": 20, "misses": 12, "missed_bytes": 12, "miss_ratio": 0.6,
         "byte_miss_ratio": 0.6, "mops": row["mops"].as_f64().unwrap(),
     });

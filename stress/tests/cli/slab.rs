@@ -22,7 +22,8 @@ fn slab(options: &str) -> super::Ran {
 
 #[test]
 fn every_mode_and_choice_gets_a_row() {
-    let rows = slab("--memory 2 --item-size 60000 --seconds 0.02 --rounds 1 --requests 400").rows();
+    let rows =
+        slab("--memory 2M --item-size 60000 --seconds 0.02 --rounds 1 --requests 400").rows();
     let drains: Vec<_> = rows
         .iter()
         .filter_map(|row| row["drain"].as_str())
@@ -35,7 +36,7 @@ fn every_mode_and_choice_gets_a_row() {
         let miss_ratio = row["miss_ratio"].as_f64().unwrap();
         assert!(0.0 < miss_ratio && miss_ratio < 1.0, "{row}");
         assert!(
-            row["promotion"] == "on" || row["promoted_slabs"] == 0,
+            row["promotion"] == true || row["promoted_slabs"] == 0,
             "{row}"
         );
     }
@@ -44,7 +45,7 @@ fn every_mode_and_choice_gets_a_row() {
 #[test]
 fn bad_options_are_refused() {
     for options in [
-        "--memory 0",
+        "--memory 16",
         "--item-size 9999999",
         "--skew=-1",
         "--requests 0",

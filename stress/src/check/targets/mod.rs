@@ -43,11 +43,11 @@ impl Target {
 pub fn all() -> Vec<Target> {
     let mut all = vec![
         Target::new("table/adaptive", table::locking::<strategy::Adaptive>),
-        Target::new("table/bucket-lock", table::locking::<strategy::BucketLock>),
-        Target::new("table/spin-pool", table::locking::<strategy::SpinPool>),
-        Target::new("table/mutex-pool", table::locking::<strategy::MutexPool>),
-        Target::new("table/rwlock-pool", table::locking::<strategy::RwLockPool>),
-        Target::new("table/global-lock", table::locking::<strategy::GlobalLock>),
+        Target::new("table/bucket", table::locking::<strategy::BucketLock>),
+        Target::new("table/spin", table::locking::<strategy::SpinPool>),
+        Target::new("table/mutex", table::locking::<strategy::MutexPool>),
+        Target::new("table/rwlock", table::locking::<strategy::RwLockPool>),
+        Target::new("table/global", table::locking::<strategy::GlobalLock>),
         Target::new("table/epoch", table::lock_free::<strategy::Epoch>),
         Target::new("table/seize", table::lock_free::<strategy::Seize>),
         Target::new("cuckoo", cuckoo::build),

@@ -1,7 +1,6 @@
 //! Sorts a table's rows into the panels and series that a chart asks for.
 
 use crate::measure::Summary;
-use crate::output::table::Style;
 use crate::output::{Chart, Column, Shape, Table, Value};
 
 /// One picture. It has at least one point.
@@ -47,7 +46,7 @@ pub(super) fn split<'a>(table: &'a Table, chart: &'a Chart) -> Vec<Panel<'a>> {
         };
         let label = |key: &&str| match cell(key) {
             (_, Value::Empty) => None,
-            (column, value) if column.style == Style::Text => Some(column.show(value)),
+            (column, value @ Value::Text(_)) => Some(column.show(value)),
             (column, value) => Some(format!("{} {}", column.heading, column.show(value))),
         };
         let (x_column, x) = cell(chart.x);

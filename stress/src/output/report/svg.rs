@@ -327,7 +327,7 @@ fn tick_label(value: f64, column: &Column) -> String {
     match column.style {
         Style::Bytes => column.show(&Value::Float(value)),
         Style::Percent(_) => plain(value * 100.0) + "%",
-        Style::Text | Style::Decimals(_) => plain(value),
+        Style::Text | Style::Decimals(_) => plain(value * column.scale),
     }
 }
 

@@ -1,6 +1,10 @@
 //! Parsers for the option values that several commands take, for clap's `value_parser`.
 
+mod size;
+
 use std::time::Duration;
+
+pub use size::{Decimal, Size};
 
 use crate::measure::MAX_THREADS;
 
@@ -37,6 +41,34 @@ pub fn count(text: &str, max: usize) -> Result<usize, String> {
     }
 }
 
+/// A Zipf exponent, from 0 to 10.
+pub fn skew(text: &str) -> Result<f64, &'static str> {
+    let skew = text.trim().parse().ok();
+    (skew.filter(|skew| (0.0..=10.0).contains(skew))).ok_or("expected a number from 0 to 10")
+}
+
+/// A number of bytes such as `4000` or `64M`, from `min` to `max`, which are spelled likewise.
+pub fn bytes(text: &str, min: &str, max: &str) -> Result<usize, String> {
+    let exact = |text: &str| match text.trim().parse() {
+        Ok(Size::Exact(size)) => Some(size),
+        _ => None,
+    };
+    (exact(text).filter(|&size| (exact(min)..=exact(max)).contains(&Some(size))))
+        .and_then(|size| size.try_into().ok())
+        .ok_or_else(|| format!("expected a size from {min} to {max}; a bare number is bytes"))
+}
+
+/// The items in their order, each once.
+pub fn distinct<T: PartialEq>(items: impl IntoIterator<Item = T>) -> Vec<T> {
+    let mut kept = Vec::new();
+    for item in items {
+        if !kept.contains(&item) {
+            kept.push(item);
+        }
+    }
+    kept
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -45,6 +77,12 @@ mod tests {
     fn values_outside_the_limits_are_refused() {
         assert_eq!(threads(" 16"), Ok(16));
         assert_eq!(seconds("0.25"), Ok(Duration::from_millis(250)));
+        assert_eq!(bytes("1.5 KiB", "1K", "2K"), Ok(1536));
+        assert!(
+            ["16", "3K", "0.5"]
+                .iter()
+                .all(|bad| bytes(bad, "1K", "2K").is_err())
+        );
         for bad in ["", "0", "-1", "NaN", "inf", "1e300", "99999999999"] {
             assert!(threads(bad).is_err(), "{bad}");
             assert!(rounds(bad).is_err(), "{bad}");
