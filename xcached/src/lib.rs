@@ -16,6 +16,7 @@ pub mod nbd;
 mod request;
 pub mod state;
 mod stats;
+mod stripes;
 
 pub use builder::{Builder, WritePolicy};
 pub use cache::BlockCache;

@@ -1,12 +1,10 @@
 //! Counting transitions and traffic.
 
-// Statistics steer nothing, so a checker need not schedule around them.
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
-use xsync::CachePadded;
+use xsync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::state::{self, AllocationState, BucketState, RequestState};
 use crate::state::{State, TRANSITIONS, Transition};
+use crate::stripes::Stripes;
 
 /// What is counted besides transitions.
 #[derive(Clone, Copy)]
@@ -71,36 +69,28 @@ impl Tally {
 
 /// A cache's totals, striped by thread so that hits on two cores share no line.
 pub(crate) struct Counters {
-    stripes: Box<[CachePadded<[AtomicU64; COUNTERS]>]>,
+    stripes: Stripes<[AtomicU64; COUNTERS]>,
 }
 
 impl Counters {
     pub(crate) fn new() -> Self {
-        let stripes = (8 * xsync::thread::parallelism()).next_power_of_two();
-        let stripe = |_| CachePadded::new([const { AtomicU64::new(0) }; COUNTERS]);
-        Self {
-            stripes: (0..stripes).map(stripe).collect(),
-        }
-    }
-
-    #[inline]
-    fn stripe(&self) -> &[AtomicU64; COUNTERS] {
-        &self.stripes[xsync::thread_index() & (self.stripes.len() - 1)]
+        let stripes = Stripes::new(|| std::array::from_fn(|_| AtomicU64::new(0)));
+        Self { stripes }
     }
 
     #[inline]
     pub(crate) fn add(&self, event: Event, amount: u64) {
-        self.stripe()[TRANSITIONS + event as usize].fetch_add(amount, Relaxed);
+        self.stripes.own()[TRANSITIONS + event as usize].fetch_add(amount, Relaxed);
     }
 
     /// Counts one transition outside any job.
     pub(crate) fn transition(&self, from: Option<State>, to: Option<State>) {
-        self.stripe()[state::row(from, to)].fetch_add(1, Relaxed);
+        self.stripes.own()[state::row(from, to)].fetch_add(1, Relaxed);
     }
 
     #[inline]
     pub(crate) fn absorb(&self, tally: &Tally) {
-        let stripe = self.stripe();
+        let stripe = self.stripes.own();
         let mut touched = tally.touched;
         while touched != 0 {
             let counter = touched.trailing_zeros() as usize;
@@ -209,6 +199,6 @@ impl Stats {
 
     /// Each legal transition, and how often it has been taken.
     pub fn transitions(&self) -> impl Iterator<Item = (Transition, u64)> {
-        Transition::all().iter().copied().zip(self.taken)
+        Transition::all().zip(self.taken)
     }
 }

@@ -7,10 +7,10 @@
 
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use xcached::nbd::Stream;
+use xsync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The readers that are watching now. At most half the cores are given to that.
 static WATCHING: AtomicUsize = AtomicUsize::new(0);
@@ -57,7 +57,7 @@ impl<'a> PollingReader<'a> {
         let mut ready = self.poll(false);
         while !ready && start.elapsed() < self.window {
             // A client that shares this core gets it.
-            std::thread::yield_now();
+            xsync::thread::yield_now();
             ready = self.poll(false);
         }
         WATCHING.fetch_sub(1, Relaxed);
