@@ -133,7 +133,7 @@ impl Builder {
         self
     }
 
-    /// Checks the parameters and allocates the pool.
+    /// Checks the parameters and reserves the pool, whose pages the system supplies as it fills.
     ///
     /// # Errors
     ///

@@ -30,6 +30,10 @@ use crate::{BuildError, Builder, Error, Reply, Request, Stats, WritePolicy};
 /// chain of them takes constant stack. It must not block on the cache, as it may be on the thread
 /// that has to complete the request. A panic in it is reported by the panic hook and goes no further.
 ///
+/// # Panics
+///
+/// No call panics, whatever its arguments. A backend that panics fails the request at hand.
+///
 /// # Costs
 ///
 /// A hit is a lookup, four atomic updates on its object and the copy. It allocates nothing and
@@ -113,19 +117,19 @@ impl BlockCache {
 
     /// Starts `request`, and blocks until its reply.
     #[must_use = "the reply says whether the request failed"]
-    pub fn execute(&self, request: Request<'_>) -> Reply {
+    pub fn submit_and_wait(&self, request: Request<'_>) -> Reply {
         agenda::block_on(|done| self.submit(request, done))
     }
 
-    /// Fills `buffer` if that can be done at once, and says whether it was. It may say no for
-    /// bytes that are cached, and does for a request that is empty or in error.
+    /// Fills `buffer` if that can be done at once, and says whether it was. If not, the buffer is
+    /// untouched. It may say no for bytes that are cached, and does for a request that is in error.
     #[must_use]
     pub fn try_read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> bool {
         self.engine.try_read(name, offset, buffer)
     }
 
-    /// Writes `data` if that can be done at once, and says whether it was. That takes write-back,
-    /// buckets that are cached, and an object that already has unflushed data.
+    /// Writes `data` if that can be done at once, and says whether it was. If not, nothing has
+    /// changed. It may say no to any write, and does under write-through.
     #[must_use]
     pub fn try_write(&self, name: &str, offset: u64, data: &[u8]) -> bool {
         self.engine.try_write(name, offset, data)
@@ -135,10 +139,10 @@ impl BlockCache {
     ///
     /// # Errors
     ///
-    /// Here and in the other blocking calls, any [`Error`].
+    /// If the name or the range is refused, the backend fails, or the cache is [full](Error::Full).
     pub fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
         if !self.try_read(name, offset, buffer) {
-            let reply = self.execute_miss(Request::read(name, offset, vec![0; buffer.len()]));
+            let reply = self.wait_for_miss(Request::read(name, offset, vec![0; buffer.len()]));
             reply.result?;
             buffer.copy_from_slice(&reply.buffer);
         }
@@ -146,43 +150,69 @@ impl BlockCache {
     }
 
     /// Blocks for a [`Request::write`].
+    ///
+    /// # Errors
+    ///
+    /// As [`read`](Self::read).
     pub fn write(&self, name: &str, offset: u64, data: &[u8]) -> Result<(), Error> {
         if !self.try_write(name, offset, data) {
-            self.execute_miss(Request::write(name, offset, data.to_vec()))
+            self.wait_for_miss(Request::write(name, offset, data.to_vec()))
                 .result?;
         }
         Ok(())
     }
 
-    fn execute_miss(&self, request: Request<'_>) -> Reply {
+    fn wait_for_miss(&self, request: Request<'_>) -> Reply {
         agenda::block_on(|done| self.engine.submit(request, done))
     }
 
     /// Blocks for a [`Request::flush`].
+    ///
+    /// # Errors
+    ///
+    /// If the backend fails. The data is kept, and tried again.
     pub fn flush(&self) -> Result<(), Error> {
-        self.execute(Request::flush()).result.map(drop)
+        self.submit_and_wait(Request::flush()).result.map(drop)
     }
 
     /// Blocks for a [`Request::flush_object`].
+    ///
+    /// # Errors
+    ///
+    /// As [`flush`](Self::flush), or if the name is empty or too long.
     pub fn flush_object(&self, name: &str) -> Result<(), Error> {
-        self.execute(Request::flush_object(name)).result.map(drop)
+        self.submit_and_wait(Request::flush_object(name))
+            .result
+            .map(drop)
     }
 
     /// Blocks for a [`Request::delete`].
+    ///
+    /// # Errors
+    ///
+    /// If the name is refused, the backend fails, or the cache is [full](Error::Full).
     pub fn delete(&self, name: &str) -> Result<(), Error> {
-        self.execute(Request::delete(name)).result.map(drop)
+        self.submit_and_wait(Request::delete(name)).result.map(drop)
     }
 
     /// Blocks for a [`Request::copy`].
+    ///
+    /// # Errors
+    ///
+    /// As [`delete`](Self::delete). An absent source is a failure of the backend.
     pub fn copy(&self, source: &str, destination: &str) -> Result<(), Error> {
-        self.execute(Request::copy(source, destination))
+        self.submit_and_wait(Request::copy(source, destination))
             .result
             .map(drop)
     }
 
     /// Blocks for a [`Request::size`].
+    ///
+    /// # Errors
+    ///
+    /// As [`delete`](Self::delete).
     pub fn size(&self, name: &str) -> Result<u64, Error> {
-        self.execute(Request::size(name)).result
+        self.submit_and_wait(Request::size(name)).result
     }
 
     /// Starts caching, with an empty cache. New requests wait while those in flight finish.
@@ -210,7 +240,7 @@ impl BlockCache {
         self.engine.stats()
     }
 
-    /// The size of the pool in bytes.
+    /// The size of the pool in bytes: the total size, rounded down to whole buckets.
     pub fn capacity(&self) -> u64 {
         (self.engine.config.buckets * self.engine.config.bucket_size) as u64
     }
@@ -220,9 +250,25 @@ impl BlockCache {
         self.engine.config.object_size as u64
     }
 
+    /// The bytes in a bucket.
+    pub fn bucket_size(&self) -> u64 {
+        self.engine.config.bucket_size as u64
+    }
+
+    /// How many objects are cached at once.
+    pub fn max_objects(&self) -> usize {
+        self.engine.config.max_objects
+    }
+
     /// The write policy.
     pub fn write_policy(&self) -> WritePolicy {
         self.engine.config.policy
+    }
+
+    /// The objects that a flush would have to visit.
+    #[cfg(not(any(loom, shuttle)))]
+    pub(crate) fn unwritten_objects(&self) -> usize {
+        self.engine.unwritten_objects()
     }
 
     /// Waits for the requests in flight, flushes, and drops the backend.

@@ -8,12 +8,17 @@ use crate::MAX_NAME_LEN;
 /// Why a request failed.
 ///
 /// A write, zeroing, delete or copy that fails with [`Backend`](Self::Backend) may have been applied
-/// in part. Every other error means that the request changed nothing.
+/// in part, and a [durable](crate::Request::durable) one in full. Every other error means that the
+/// request changed nothing.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Error {
     /// The object's name is empty, or longer than [`MAX_NAME_LEN`].
-    NameLength,
+    #[non_exhaustive]
+    NameLength {
+        /// The length of the name, in bytes.
+        len: usize,
+    },
     /// The backend cannot hold an object of this name.
     NameRefused(Arc<io::Error>),
     /// The range ends past the end of the object.
@@ -35,7 +40,7 @@ impl Error {
     /// The closest kind of I/O error: the backend's own, where it is the cause.
     pub fn kind(&self) -> io::ErrorKind {
         match self {
-            Self::NameLength | Self::NameRefused(_) | Self::OutOfRange { .. } => {
+            Self::NameLength { .. } | Self::NameRefused(_) | Self::OutOfRange { .. } => {
                 io::ErrorKind::InvalidInput
             }
             Self::Backend(cause) | Self::Full(cause) => cause.kind(),
@@ -46,7 +51,10 @@ impl Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::NameLength => write!(f, "an object name must be 1 to {MAX_NAME_LEN} bytes long"),
+            Self::NameLength { len } => write!(
+                f,
+                "an object's name has 1 to {MAX_NAME_LEN} bytes, not {len}"
+            ),
             Self::NameRefused(cause) => write!(f, "the backend refuses the name: {cause}"),
             Self::OutOfRange { end, limit } => {
                 write!(
@@ -80,15 +88,15 @@ pub enum BuildError {
     /// A parameter breaks a rule.
     #[non_exhaustive]
     Parameter {
-        /// The parameter, in words.
+        /// The parameter, in words that are meant for people and may change.
         name: &'static str,
         /// What it was set to.
         value: u64,
-        /// What it has to be.
+        /// What it has to be, likewise.
         rule: String,
     },
-    /// The pool or the table of objects could not be allocated.
-    Allocation(io::Error),
+    /// The system refused the memory for the pool or the table of objects.
+    OutOfMemory,
 }
 
 impl fmt::Display for BuildError {
@@ -97,7 +105,7 @@ impl fmt::Display for BuildError {
             Self::Parameter { name, value, rule } => {
                 write!(f, "{name} is {value}, but must be {rule}")
             }
-            Self::Allocation(cause) => write!(f, "cannot allocate the cache: {cause}"),
+            Self::OutOfMemory => f.write_str("out of memory for the pool or the table of objects"),
         }
     }
 }

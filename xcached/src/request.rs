@@ -92,7 +92,9 @@ impl<'a> Request<'a> {
         Self::new(Kind::Read { name, offset }, buffer)
     }
 
-    /// Writes `data` at `offset`, creating the object if need be.
+    /// Writes `data` at `offset`, creating the object if need be. An empty write does nothing.
+    ///
+    /// Write-back stores whole buckets, so it pads the object with zeros to the end of one.
     pub fn write(name: &'a str, offset: u64, data: Vec<u8>) -> Self {
         Self::new(Kind::Write { name, offset }, data)
     }
@@ -148,7 +150,7 @@ impl<'a> Request<'a> {
     }
 
     /// Replaces `destination` with a copy of `source`, which must exist. Requests on both wait
-    /// meanwhile.
+    /// meanwhile. A copy of an object onto itself succeeds, and does nothing.
     pub fn copy(source: &'a str, destination: &'a str) -> Self {
         let (name, source) = (destination, Some(source));
         Self::new(Kind::Replace { name, source }, Vec::new())

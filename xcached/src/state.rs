@@ -2,6 +2,14 @@
 //!
 //! Every change of state is looked up in that table, [`Transition::all`], and counted.
 //! [`Stats`](crate::Stats) gives the count of each state and of each transition.
+//!
+//! ```
+//! use xcached::state::{BucketState, State, Transition};
+//!
+//! let dirty = State::from(BucketState::Dirty);
+//! assert_eq!(dirty.to_string(), "bucket_dirty");
+//! assert!(Transition::all().any(|t| t.from == Some(dirty) && t.to == Some(BucketState::Writing.into())));
+//! ```
 
 use std::fmt;
 
@@ -103,7 +111,7 @@ impl State {
     }
 }
 
-/// Writes a name such as `bucket_dirty`.
+/// Writes a name such as `bucket_dirty`, which is its field in the server's statistics.
 impl fmt::Display for State {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let name = match self {
@@ -124,14 +132,14 @@ pub struct Transition {
     pub from: Option<State>,
     /// The state after it, or `None` for an object that leaves the cache.
     pub to: Option<State>,
-    /// What causes it.
+    /// What causes it, in words that are meant for people and may change.
     pub event: &'static str,
 }
 
 impl Transition {
-    /// The table of legal transitions.
-    pub fn all() -> &'static [Self] {
-        TABLE
+    /// Every legal transition, once. A release may add to them and change their order.
+    pub fn all() -> impl Iterator<Item = Self> {
+        TABLE.iter().copied()
     }
 }
 

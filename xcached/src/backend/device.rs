@@ -95,6 +95,6 @@ impl<D: Device> Store for D {
             IoKind::Copy => copy(self, extent(io.source())?, extent(io.name())?)?,
             IoKind::Size => return self.limit(io.name(), io.object_size()),
         }
-        Ok(io.length())
+        Ok(io.len())
     }
 }

@@ -26,6 +26,10 @@ const RESERVED: &str = ".xcached";
 /// reserved. The file system must tell apart any two names that you use, so beware one that ignores
 /// case.
 ///
+/// A file holds its object's bytes and nothing else, and may have holes. An absent file, and what
+/// lies past a file's end, read as zeros. A crash during a copy can leave a file whose name starts with
+/// `.xcached-copy-`, which may be removed.
+///
 /// It holds an advisory lock on `.xcached-lock` while it lives, and runs up to 16 threads. A copy
 /// replaces its destination atomically. After a sync has failed, every read and sync fails: the system
 /// may have dropped the data.
@@ -114,6 +118,15 @@ fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
+/// Whether `path` still names `file`.
+#[cfg(unix)]
+fn is_at(file: &File, path: &Path) -> io::Result<bool> {
+    use std::os::unix::fs::MetadataExt;
+
+    let identity = |metadata: fs::Metadata| (metadata.dev(), metadata.ino());
+    Ok(if_present(path.symlink_metadata())?.map(identity) == Some(identity(file.metadata()?)))
+}
+
 impl Folder {
     fn path_of(&self, name: &str) -> io::Result<PathBuf> {
         check_name(name).map(|()| self.path.join(name))
@@ -137,10 +150,10 @@ impl Folder {
     ) -> io::Result<()> {
         #[cfg_attr(not(unix), expect(unused_mut))]
         let mut known = self.unsynced.lock().get(name).cloned();
-        // Another writer may have removed or replaced the file while the cache was plugged out.
+        // Another writer may have removed, renamed or replaced the file while the cache was plugged out.
         #[cfg(unix)]
         if let Some(file) = &known
-            && std::os::unix::fs::MetadataExt::nlink(&file.metadata()?) == 0
+            && !is_at(file, &self.path_of(name)?)?
         {
             self.unsynced.lock().remove(name);
             known = None;
@@ -223,7 +236,7 @@ impl Store for Folder {
                 return file.map_or(Ok(0), |file| Ok(file.metadata()?.len()));
             }
         }
-        Ok(io.length())
+        Ok(io.len())
     }
 }
 

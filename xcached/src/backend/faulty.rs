@@ -15,7 +15,7 @@ use crate::engine::agenda;
 const LONGEST_DELAY: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// What a [`Faulty`] backend does to requests. By default, nothing.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[must_use]
 pub struct Faults {
     delay: Duration,
@@ -62,7 +62,7 @@ impl Faults {
         self
     }
 
-    /// Seeds the random choices.
+    /// Seeds the random choices. Another release may make other choices from the same seed.
     pub fn seed(mut self, seed: u64) -> Self {
         self.seed = seed;
         self
@@ -180,8 +180,8 @@ impl<B: Backend> Backend for Faulty<B> {
             error = Some(ErrorKind::StorageFull);
         }
         if matches!(kind, IoKind::Read | IoKind::Write) && state.random.f64() < faults.short {
-            let half = io.length() / 2;
-            io = io.with_length(half);
+            let half = io.len() / 2;
+            io = io.with_len(half);
         }
         let jitter = faults.jitter.min(LONGEST_DELAY).mul_f64(state.random.f64());
         let delay = faults.delay.min(LONGEST_DELAY) + jitter;

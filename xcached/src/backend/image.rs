@@ -96,7 +96,7 @@ impl Backend for Image {
             && let Ok(bytes) = disk.locate(&io)
             && file::read_if_resident(&disk.file, bytes.start, io.data_mut())
         {
-            let result = disk.syncs.check().map(|()| io.length());
+            let result = disk.syncs.check().map(|()| io.len());
             return io.complete(result);
         }
         self.0.submit(io);

@@ -15,7 +15,7 @@ pub enum IoKind {
     /// Store [`Io::data`], creating or extending the object, and answer with its length. A lesser
     /// answer is a failure.
     Write,
-    /// Store [`Io::length`] zeros, creating or extending the object. The answer is ignored, here and
+    /// Store [`Io::len`] zeros, creating or extending the object. The answer is ignored, here and
     /// below.
     WriteZeros,
     /// Make the range read as zeros, and give up its space if that is possible.
@@ -53,7 +53,7 @@ pub struct Io {
     object_size: u64,
     offset: u64,
     /// For a read or write, never more than the buffer's.
-    length: u64,
+    len: u64,
     buffer: Vec<u8>,
     completion: Option<Completion>,
 }
@@ -67,7 +67,7 @@ impl Io {
             source: None,
             object_size,
             offset: 0,
-            length: 0,
+            len: 0,
             buffer: Vec::new(),
             completion: None,
         }
@@ -81,16 +81,16 @@ impl Io {
 
     /// Sets the buffer of a read or write, and with it the length. A read's must hold zeros.
     pub fn with_buffer(mut self, buffer: Vec<u8>) -> Self {
-        self.length = buffer.len() as u64;
+        self.len = buffer.len() as u64;
         self.buffer = buffer;
         self
     }
 
     /// Sets the length of the range. That of a read or write is cut to its buffer.
-    pub fn with_length(mut self, length: u64) -> Self {
-        self.length = match self.kind {
-            IoKind::Read | IoKind::Write => length.min(self.buffer.len() as u64),
-            _ => length,
+    pub fn with_len(mut self, len: u64) -> Self {
+        self.len = match self.kind {
+            IoKind::Read | IoKind::Write => len.min(self.buffer.len() as u64),
+            _ => len,
         };
         self
     }
@@ -101,12 +101,18 @@ impl Io {
         self
     }
 
-    /// Sets what is called with the answer and the buffer, in place of what was set before.
+    /// Sets what is called with the answer and the buffer.
+    ///
+    /// If something was set before, as it is in a request from a cache, that is told of a failure
+    /// now. A backend that wraps another uses [`map_result`](Self::map_result).
     pub fn on_completion(
         mut self,
         done: impl FnOnce(io::Result<u64>, Vec<u8>) + Send + 'static,
     ) -> Self {
-        self.completion = Some(Box::new(done));
+        if let Some(displaced) = self.completion.replace(Box::new(done)) {
+            let cause = "the backend replaced the request's completion";
+            displaced(Err(io::Error::other(cause)), Vec::new());
+        }
         self
     }
 
@@ -139,7 +145,7 @@ impl Io {
         self.source.as_deref().unwrap_or_default()
     }
 
-    /// The cache's object size.
+    /// The cache's object size. No range ends past it.
     pub fn object_size(&self) -> u64 {
         self.object_size
     }
@@ -150,20 +156,23 @@ impl Io {
     }
 
     /// The length of the range.
-    pub fn length(&self) -> u64 {
-        self.length
+    pub fn len(&self) -> u64 {
+        self.len
     }
 
-    /// The bytes to write.
+    /// Whether the range is empty, as it is for a request that has none.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The bytes to write. For a read, what has been put in [`data_mut`](Self::data_mut).
     pub fn data(&self) -> &[u8] {
-        self.buffer.get(..self.length as usize).unwrap_or_default()
+        self.buffer.get(..self.len as usize).unwrap_or_default()
     }
 
     /// Where to put the bytes that are read. It starts out as zeros.
     pub fn data_mut(&mut self) -> &mut [u8] {
-        self.buffer
-            .get_mut(..self.length as usize)
-            .unwrap_or_default()
+        self.buffer.get_mut(..self.len as usize).unwrap_or_default()
     }
 
     /// Ends the request, with the answer that its [`IoKind`] describes.
@@ -181,7 +190,7 @@ impl Io {
     pub(super) fn end_within(&self, limit: u64) -> io::Result<u64> {
         let end = self
             .offset
-            .checked_add(self.length)
+            .checked_add(self.len)
             .filter(|end| *end <= limit);
         end.ok_or_else(|| super::invalid(format!("the range ends past byte {limit}")))
     }
@@ -202,7 +211,7 @@ impl fmt::Debug for Io {
             .field("kind", &self.kind)
             .field("name", &self.name)
             .field("offset", &self.offset)
-            .field("length", &self.length)
+            .field("len", &self.len)
             .finish_non_exhaustive()
     }
 }

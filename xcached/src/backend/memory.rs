@@ -127,7 +127,7 @@ impl Store {
             }
             IoKind::Size => return Ok(size as u64),
         }
-        Ok(io.length())
+        Ok(io.len())
     }
 }
 

@@ -65,7 +65,7 @@ outside_models! {
 /// impl Backend for Null {
 ///     fn submit(&self, io: Io) {
 ///         // A read's buffer starts out as zeros.
-///         let moved = io.length();
+///         let moved = io.len();
 ///         io.complete(Ok(moved));
 ///     }
 /// }
@@ -94,8 +94,8 @@ pub trait Backend: Send + Sync + 'static {
 }
 
 macro_rules! through_pointer {
-    ($($pointer:ident),*) => {$(
-        impl<B: Backend + ?Sized> Backend for $pointer<B> {
+    ($($pointer:ty),*) => {$(
+        impl<B: Backend + ?Sized> Backend for $pointer {
             fn submit(&self, io: Io) {
                 (**self).submit(io);
             }
@@ -106,7 +106,7 @@ macro_rules! through_pointer {
         }
     )*};
 }
-through_pointer!(Arc, Box);
+through_pointer!(Arc<B>, Box<B>, &'static B);
 
 /// An error for a request or a setting that can never work.
 fn invalid(message: impl Into<String>) -> std::io::Error {

@@ -4,6 +4,8 @@
 //! left the active table, and each of those is freed in the end unless its flush fails. So a waiter
 //! gives up only when half the nodes hold failed objects and evicting the rest frees none.
 
+use std::io;
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
 use xcache::refcache::Outcome as Inserted;
@@ -61,7 +63,10 @@ impl Engine {
 
     /// The entry for `name`, or `None` if it needs a node and one will be freed.
     fn open(&self, name: &Name) -> Result<Option<Handle>, Error> {
-        let limit = self.backend.limit(name, self.config.object_size as u64);
+        // A panic would drop the waiter, whose request would never be answered.
+        let ask = || self.backend.limit(name, self.config.object_size as u64);
+        let limit = panic::catch_unwind(AssertUnwindSafe(ask))
+            .unwrap_or_else(|_| Err(io::Error::other("the backend panicked")));
         let limit = limit.map_err(|cause| Error::NameRefused(Arc::new(cause)))?;
         let limit = limit.min(self.config.object_size as u64) as usize;
         let insert = || {

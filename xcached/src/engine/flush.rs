@@ -102,6 +102,11 @@ impl Drop for Joined {
 }
 
 impl Engine {
+    #[cfg(not(any(loom, shuttle)))]
+    pub(crate) fn unwritten_objects(&self) -> usize {
+        self.ledger.lists.lock().unwritten.members.len()
+    }
+
     /// Brings the ledger in line with an object, at the end of one of its jobs.
     pub(super) fn update_ledger(
         self: &Arc<Self>,

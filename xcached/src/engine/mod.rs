@@ -31,7 +31,6 @@ mod replace;
 mod roster;
 mod transfer;
 
-use std::io;
 use std::sync::{Arc, Weak};
 
 use xcache::RefCache;
@@ -72,12 +71,12 @@ pub(crate) struct Engine {
 impl Engine {
     pub(crate) fn new(config: Config, backend: Box<dyn Backend>) -> Result<Arc<Self>, BuildError> {
         let arena = Arena::new(config.buckets, config.bucket_size);
-        let (arena, frames) = arena.map_err(BuildError::Allocation)?;
+        let (arena, frames) = arena.map_err(|_| BuildError::OutOfMemory)?;
         let hooks = Arc::new(ObjectHooks::default());
         let objects = RefCache::builder(config.max_objects)
             .hooks(hooks.clone())
             .build()
-            .map_err(|cause| BuildError::Allocation(io::Error::other(cause)))?;
+            .map_err(|_| BuildError::OutOfMemory)?;
         Ok(Arc::new_cyclic(|engine: &Weak<Self>| {
             hooks.attach(engine.clone());
             Self {
@@ -134,7 +133,7 @@ impl Engine {
         } = request;
         let kind = kind.try_map(|name| match name.len() {
             1..=MAX_NAME_LEN => Ok(Name::from(name)),
-            _ => Err(Error::NameLength),
+            len => Err(Error::NameLength { len }),
         });
         let kind = match kind {
             Ok(kind) => kind,

@@ -114,7 +114,7 @@ impl Engine {
         )
         .with_buffer(buffer)
         .with_offset(transfer.bytes.start as u64)
-        .with_length(transfer.bytes.len() as u64);
+        .with_len(transfer.bytes.len() as u64);
         self.start(io, move |engine, result, buffer| {
             engine.post(&handle, move |object, env| {
                 object.machine.complete(&transfer, result, &buffer, env);

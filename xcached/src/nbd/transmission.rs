@@ -6,6 +6,7 @@
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::ops::Range;
+use std::panic::resume_unwind;
 use std::sync::Arc;
 
 use xsync::Mutex;
@@ -18,8 +19,8 @@ use crate::Request;
 
 /// The size of each buffer, and a little less than the longest request served from them.
 const BUFFER: usize = (256 << 10) + 4096;
-/// What a flush is charged, as it makes a task of about 200 bytes for each dirty object.
-const FLUSH_COST: usize = 512 << 10;
+/// What a flush is charged for each object with unwritten data, as it makes a task for each.
+const TASK_COST: usize = 256;
 
 /// Serves requests until the client disconnects, and returns when all have been answered.
 ///
@@ -33,7 +34,7 @@ pub fn transmit(reader: impl Read, writer: impl Write + Send, export: &Export) -
     };
     std::thread::scope(|scope| {
         let builder = std::thread::Builder::new().name("xcached-reply".into());
-        builder.spawn_scoped(scope, || {
+        let replier = builder.spawn_scoped(scope, || {
             while let Some(answers) = sender.outbox.next_batch() {
                 // The reader finds out when it next sends.
                 let _ = sender.send(&[], answers);
@@ -48,8 +49,11 @@ pub fn transmit(reader: impl Read, writer: impl Write + Send, export: &Export) -
             output: vec![0; BUFFER].into(),
             staged: 0,
         };
-        let result = session.run();
-        result.and(session.send())
+        let result = session.run().and(session.send());
+        drop(session);
+        // The scope alone would wait for the closure, but not for the thread to end.
+        replier.join().unwrap_or_else(|panic| resume_unwind(panic));
+        result
     })
 }
 
@@ -172,7 +176,8 @@ impl<R: Read, W: Write> Session<'_, R, W> {
                 command::READ => self.serve_read(&request)?,
                 command::WRITE => self.serve_write(&request)?,
                 command::FLUSH => {
-                    let pending = self.begin(&request, FLUSH_COST)?;
+                    let pending =
+                        self.begin(&request, self.export.cache.unwritten_objects() * TASK_COST)?;
                     let done = move |reply| pending.record(reply, None);
                     self.export.cache.submit(Request::flush(), done);
                 }

@@ -33,9 +33,12 @@ pub fn exercise(backend: impl Backend) {
     assert_eq!(read(&cache, "0"), [(0, OBJECT)]);
     cache.write("0", 0, &[1; OBJECT]).unwrap();
     cache.write("0", 10, &[2; 10]).unwrap();
-    cache.execute(Request::trim("0", 100, 9000)).result.unwrap();
     cache
-        .execute(Request::write_zeros("0", 10_000, 5).durable(true))
+        .submit_and_wait(Request::trim("0", 100, 9000))
+        .result
+        .unwrap();
+    cache
+        .submit_and_wait(Request::write_zeros("0", 10_000, 5).durable(true))
         .result
         .unwrap();
     let expected = [
@@ -191,14 +194,21 @@ fn no_acknowledged_write_is_lost_to_a_faulty_backend() {
 
 #[cfg(unix)]
 #[test]
-fn a_write_does_not_go_to_a_file_that_was_removed_while_plugged_out() {
+fn a_write_does_not_go_to_a_file_that_was_removed_or_renamed_while_plugged_out() {
     let folder = tempfile::tempdir().unwrap();
+    let path = |name| folder.path().join(name);
     let cache = cache(Directory::open(folder.path()).unwrap());
     cache.plug_out().unwrap();
-    cache.write("a", 0, &[1; BUCKET]).unwrap();
-    std::fs::remove_file(folder.path().join("a")).unwrap();
+    cache.write("removed", 0, &[1; BUCKET]).unwrap();
+    cache.write("renamed", 0, &[1; BUCKET]).unwrap();
+    fs::remove_file(path("removed")).unwrap();
+    fs::rename(path("renamed"), path("backup")).unwrap();
     cache.plug_in();
-    cache.write("a", 0, &[2; BUCKET]).unwrap();
+    for name in ["removed", "renamed"] {
+        cache.write(name, 0, &[2; BUCKET]).unwrap();
+    }
     cache.flush().unwrap();
-    assert_eq!(std::fs::read(folder.path().join("a")).unwrap(), [2; BUCKET]);
+    for (name, byte) in [("removed", 2), ("renamed", 2), ("backup", 1)] {
+        assert_eq!(runs(&fs::read(path(name)).unwrap()), [(byte, BUCKET)]);
+    }
 }

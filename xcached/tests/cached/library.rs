@@ -3,14 +3,14 @@
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use xcached::backend::{Faults, Faulty, Memory};
+use xcached::backend::{Backend, Faults, Faulty, Io, Memory};
 use xcached::state::{BucketState, RequestState};
-use xcached::{BlockCache, BuildError, Builder, Request, WritePolicy};
+use xcached::{BlockCache, BuildError, Builder, Error, Request, WritePolicy};
 
 use crate::common::{BUCKET, Rig, at, runs};
 use crate::eventually;
 
-fn write_back(backend: impl xcached::backend::Backend, buckets: usize) -> BlockCache {
+fn write_back(backend: impl Backend, buckets: usize) -> BlockCache {
     let builder = BlockCache::builder(backend, at(buckets));
     builder
         .write_policy(WritePolicy::WriteBack)
@@ -61,7 +61,7 @@ fn each_bad_parameter_is_named() {
         .object_size(1 << 30);
     assert!(matches!(
         huge.build(),
-        Err(BuildError::Allocation(_) | BuildError::Parameter { .. })
+        Err(BuildError::OutOfMemory | BuildError::Parameter { .. })
     ));
 }
 
@@ -95,7 +95,7 @@ fn unaligned_requests_agree_with_an_array_at_any_bucket_size() {
                 4 => {
                     part.fill(0);
                     cache
-                        .execute(Request::trim("a", offset, len as u64))
+                        .submit_and_wait(Request::trim("a", offset, len as u64))
                         .result
                         .unwrap();
                 }
@@ -126,7 +126,7 @@ fn only_a_flush_or_a_durable_write_survives_a_power_cut() {
         cache.flush().unwrap();
         cache.write("fua", 0, &[9; BUCKET]).unwrap();
         let fua = Request::write("fua", 0, vec![2; BUCKET]).durable(true);
-        cache.execute(fua).result.unwrap();
+        cache.submit_and_wait(fua).result.unwrap();
         cache.write("neither", 0, &[3; BUCKET]).unwrap();
         store.drop_unsynced();
         assert_eq!(runs(&store.contents("flushed").unwrap()), [(1, BUCKET)]);
@@ -259,4 +259,47 @@ fn closing_reports_data_that_could_not_be_written() {
         cache.close().unwrap_err().kind(),
         std::io::ErrorKind::StorageFull
     );
+}
+
+#[test]
+fn a_backend_that_panics_or_takes_over_the_completion_fails_the_request() {
+    struct Rogue;
+    impl Backend for Rogue {
+        fn submit(&self, io: Io) {
+            match io.name() {
+                "panics" => panic!("on purpose"),
+                _ => drop(io.on_completion(|_, _| ())),
+            }
+        }
+
+        fn limit(&self, name: &str, object_size: u64) -> std::io::Result<u64> {
+            assert_ne!(name, "unasked", "on purpose");
+            Ok(object_size)
+        }
+    }
+    let cache = BlockCache::new(&Rogue, at(4)).unwrap();
+    for name in ["panics", "takes over"] {
+        let error = cache.read(name, 0, &mut [0]).unwrap_err();
+        assert!(matches!(error, Error::Backend(_)), "{error}");
+    }
+    let error = cache.read("unasked", 0, &mut [0]).unwrap_err();
+    assert!(matches!(error, Error::NameRefused(_)), "{error}");
+    assert!(cache.close().is_err());
+}
+
+#[test]
+fn the_public_types_cross_threads() {
+    fn shared<T: Send + Sync>() {}
+    fn error<T: std::error::Error + Send + Sync + 'static>() {}
+    fn sent<T: Send>() {}
+    shared::<(
+        BlockCache,
+        Builder,
+        Request<'_>,
+        xcached::Reply,
+        xcached::Stats,
+    )>();
+    error::<Error>();
+    error::<BuildError>();
+    sent::<Io>();
 }

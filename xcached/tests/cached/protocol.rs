@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use xcached::backend::{Faults, Faulty, Memory};
 use xcached::nbd::{self, Export};
+use xcached::state::RequestState;
 use xcached::{BlockCache, WritePolicy};
 
 use crate::client::*;
-use crate::common::{at, runs};
+use crate::common::{BUCKET, at, mock::Mock, runs};
+use crate::eventually;
 
 const SIZE: u64 = 64 << 20;
 
@@ -225,4 +227,77 @@ fn backend_failures_reach_the_client() {
         &[request(READ, 0, 500_000, 0, 500_000)],
     );
     assert_eq!(replies[&500_000], (5, vec![]));
+}
+
+#[test]
+fn a_flush_is_charged_for_the_objects_that_it_visits() {
+    const OBJECTS: u64 = 1024;
+    /// A connection's budget of 8 MiB, in tasks of 256 bytes.
+    const MOST: u64 = 32 << 10;
+    let mock = Mock::new();
+    let builder = BlockCache::builder(mock.clone(), OBJECTS * at(1))
+        .write_policy(WritePolicy::WriteBack)
+        .object_size(at(1))
+        .max_objects(OBJECTS as usize)
+        .max_in_flight(1)
+        .dirty_threshold(0);
+    let export = &Export {
+        cache: Arc::new(builder.build().unwrap()),
+        size: OBJECTS * at(1),
+        name: String::new(),
+    };
+    for name in (0..OBJECTS).map(|object| object.to_string()) {
+        export.cache.write(&name, 0, &[1; BUCKET]).unwrap();
+    }
+    let flushes: Vec<_> = (0..100).map(|n| request(FLUSH, 0, n, 0, 0)).collect();
+    let tasks = || export.cache.stats().count(RequestState::Writing);
+    std::thread::scope(|scope| {
+        let client = scope.spawn(|| transmit(export, &flushes));
+        eventually(|| tasks() > MOST / 2);
+        // A reader that has not been stopped by now keeps adding to them.
+        let mut peak = 0;
+        while std::mem::replace(&mut peak, tasks()) < peak {
+            std::thread::sleep(std::time::Duration::from_millis(100));
+        }
+        mock.open();
+        assert!(peak <= MOST, "{peak} tasks");
+        let (result, replies) = client.join().unwrap();
+        result.unwrap();
+        assert!(replies.len() == 100 && replies.values().all(|reply| reply.0 == 0));
+    });
+}
+
+#[test]
+fn the_thread_that_sends_replies_has_ended_when_transmission_returns() {
+    /// Slow to drop, so that a thread which is not waited for is found out.
+    struct Witness(#[expect(dead_code, reason = "its count is what matters")] Arc<()>);
+    impl Drop for Witness {
+        fn drop(&mut self) {
+            std::thread::sleep(std::time::Duration::from_millis(50));
+        }
+    }
+    thread_local!(static WITNESS: std::cell::Cell<Option<Witness>> = const { std::cell::Cell::new(None) });
+    struct Writer(Arc<()>);
+    impl io::Write for Writer {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            if std::thread::current().name() == Some("xcached-reply") {
+                WITNESS.set(Some(Witness(self.0.clone())));
+            }
+            Ok(bytes.len())
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+    // The reader has left by the time the reply is ready.
+    let export = export(Faults::new().delay(std::time::Duration::from_millis(20)));
+    let alive = Arc::new(());
+    nbd::transmit(
+        &request(FLUSH, 0, 1, 0, 0)[..],
+        Writer(alive.clone()),
+        &export,
+    )
+    .unwrap();
+    assert_eq!(Arc::strong_count(&alive), 1);
 }

@@ -75,11 +75,11 @@ fn long_names_are_refused_and_not_cut_short() {
     rig.start_write(&name[..256], 0, BUCKET, 1).ok();
     assert!(matches!(
         rig.start_read(&name, 0, 1).error(),
-        Error::NameLength
+        Error::NameLength { .. }
     ));
     assert!(matches!(
         rig.start_write("", 0, 1, 1).error(),
-        Error::NameLength
+        Error::NameLength { .. }
     ));
 }
 

@@ -220,9 +220,6 @@ impl Flow {
 
 pub fn assert_all_reached(reached: &Mutex<HashSet<Transition>>) {
     let reached = reached.lock().unwrap();
-    let missed: Vec<_> = Transition::all()
-        .iter()
-        .filter(|t| !reached.contains(t))
-        .collect();
+    let missed: Vec<_> = Transition::all().filter(|t| !reached.contains(t)).collect();
     assert!(missed.is_empty(), "never taken: {missed:#?}");
 }

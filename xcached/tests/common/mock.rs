@@ -42,7 +42,7 @@ pub struct Mock(Arc<(Mutex<State>, Condvar)>);
 
 /// The bytes of each object that a request touches, and whether it changes them.
 fn footprint(io: &Io) -> Vec<(&str, Range<u64>, bool)> {
-    let (range, all) = (io.offset()..io.offset() + io.length(), 0..u64::MAX);
+    let (range, all) = (io.offset()..io.offset() + io.len(), 0..u64::MAX);
     match io.kind() {
         IoKind::Sync | IoKind::Size => vec![],
         IoKind::Read => vec![(io.name(), range, false)],
@@ -89,7 +89,7 @@ impl State {
     }
 
     fn decide(&mut self, io: &mut Io, fate: Fate) -> Option<io::Result<u64>> {
-        let (len, failure) = (io.length() as usize, Err(ErrorKind::StorageFull.into()));
+        let (len, failure) = (io.len() as usize, Err(ErrorKind::StorageFull.into()));
         match (fate, io.kind()) {
             (Fate::Succeed, _) => Some(self.apply(io, len)),
             (Fate::Short, IoKind::Read | IoKind::Write) => Some(self.apply(io, len / 2)),
@@ -169,7 +169,7 @@ impl Mock {
     pub fn waiting(&self) -> Vec<String> {
         let describe = |io: &Io| {
             let what = format!("{:?} {}", io.kind(), io.name());
-            match io.length() {
+            match io.len() {
                 0 => what.trim().into(),
                 length => format!("{what} {}..{}", io.offset(), io.offset() + length),
             }

@@ -230,7 +230,7 @@ impl Subject for Blocks {
                     blocks,
                     None,
                     cache
-                        .execute(zero(name, offset, (len * BLOCK) as u64))
+                        .submit_and_wait(zero(name, offset, (len * BLOCK) as u64))
                         .result,
                 )
             }),
