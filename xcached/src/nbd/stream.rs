@@ -26,10 +26,35 @@ macro_rules! either {
     };
 }
 
+/// A machine that loses power closes nothing. Without probes, its client would keep its place among
+/// the connections for ever, and we would wait for ever for its server to close a broken link.
+#[cfg(unix)]
+const KEEP_ALIVE: &[(libc::c_int, libc::c_int, libc::c_int)] = &[
+    (libc::SOL_SOCKET, libc::SO_KEEPALIVE, 1),
+    // In seconds. Elsewhere the system's times apply.
+    #[cfg(target_os = "linux")]
+    (libc::IPPROTO_TCP, libc::TCP_KEEPIDLE, 60),
+];
+
+#[cfg(unix)]
+fn keep_alive(socket: &TcpStream) -> io::Result<()> {
+    let fd = std::os::fd::AsRawFd::as_raw_fd(socket);
+    for (level, option, value) in KEEP_ALIVE {
+        let (len, value) = (size_of_val(value) as _, std::ptr::from_ref(value).cast());
+        // SAFETY: the descriptor is open, and the call reads `len` bytes of `value`.
+        if unsafe { libc::setsockopt(fd, *level, *option, value, len) } != 0 {
+            return Err(io::Error::last_os_error());
+        }
+    }
+    Ok(())
+}
+
 impl Stream {
-    /// Wraps a TCP socket, and has it send small replies at once.
+    /// Wraps a TCP socket, and has it send small replies at once and notice a peer that has vanished.
     pub fn tcp(socket: TcpStream) -> io::Result<Self> {
         socket.set_nodelay(true)?;
+        #[cfg(unix)]
+        keep_alive(&socket)?;
         Ok(Self::Tcp(socket))
     }
 

@@ -8,10 +8,15 @@ mod backends;
 mod client;
 mod flows;
 mod library;
+#[cfg(all(unix, feature = "server"))]
+mod operator;
 mod protocol;
 mod regressions;
 #[cfg(all(unix, feature = "server"))]
 mod server;
+#[cfg(all(unix, feature = "server"))]
+mod site;
+mod stored;
 
 use std::time::{Duration, Instant};
 

@@ -105,9 +105,10 @@ pub(super) struct Serve {
         help_heading = "Cache"
     )]
     pub(super) write_policy: Policy,
-    /// The unit in which the disk is locked and flushed: a multiple of the bucket size
-    #[arg(long, value_name = "SIZE", value_parser = size, default_value = "4M", help_heading = "Cache")]
-    pub(super) object_size: u64,
+    /// The unit in which the disk is locked and flushed: a multiple of the bucket size (default: 4M,
+    /// or what a --dir was made with)
+    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Cache")]
+    pub(super) object_size: Option<u64>,
     /// The unit that is loaded and reclaimed: a multiple of 4K
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = "4K", help_heading = "Cache")]
     pub(super) bucket_size: u64,

@@ -14,8 +14,9 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use serde_json::{Value, json};
+use xcached::WritePolicy;
+use xcached::nbd::Export;
 use xcached::state::State;
-use xcached::{BlockCache, WritePolicy};
 
 use super::args::{Action, Serve};
 use super::listener::{ACCEPT_PAUSE, SocketFile, bind_unix};
@@ -25,13 +26,16 @@ const LONGEST_LINE: u64 = 64 << 10;
 const MOST_OPERATORS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(10);
 
-pub(super) fn stats(cache: &BlockCache) -> Value {
+pub(super) fn stats(Export { cache, size, .. }: &Export) -> Value {
     let stats = cache.stats();
     let write_back = cache.write_policy() == WritePolicy::WriteBack;
     let mut all = json!({
         "plugged_in": stats.plugged_in,
         "write_policy": if write_back { "writeback" } else { "writethrough" },
+        "size": size,
         "total_size": cache.capacity(),
+        "object_size": cache.object_size(),
+        "bucket_size": cache.bucket_size(),
         "buckets": stats.buckets,
         "read_hits": stats.read_hits,
         "read_misses": stats.read_misses,
@@ -51,7 +55,7 @@ pub(super) fn stats(cache: &BlockCache) -> Value {
 }
 
 /// Starts to listen, if there is a socket to listen on.
-pub(super) fn listen(args: &Serve, cache: &Arc<BlockCache>) -> Result<Option<SocketFile>> {
+pub(super) fn listen(args: &Serve, export: &Arc<Export>) -> Result<Option<SocketFile>> {
     let beside = args
         .unix
         .as_ref()
@@ -70,17 +74,18 @@ pub(super) fn listen(args: &Serve, cache: &Arc<BlockCache>) -> Result<Option<Soc
     let private = fs::set_permissions(path, Permissions::from_mode(0o600));
     private.context(format_args!("cannot make {} private", path.display()))?;
     // Each thread has a clone, so the count of clones is that of threads.
-    let cache = Arc::new(cache.clone());
+    let export = Arc::new(export.clone());
     spawn("xcached-control", move || {
         for stream in listener.incoming() {
             let Ok(stream) = stream else {
                 thread::sleep(ACCEPT_PAUSE);
                 continue;
             };
-            if Arc::strong_count(&cache) <= MOST_OPERATORS {
-                let cache = cache.clone();
+            if Arc::strong_count(&export) <= MOST_OPERATORS {
+                let export = export.clone();
                 // A thread each, so that statistics can be read during a long flush.
-                spawn("xcached-control", move || drop(answer(&stream, &cache))).unwrap_or_else(log);
+                spawn("xcached-control", move || drop(answer(&stream, &export)))
+                    .unwrap_or_else(log);
             }
         }
     })?;
@@ -93,10 +98,11 @@ fn read_line(stream: &UnixStream) -> io::Result<String> {
     Ok(String::from_utf8_lossy(&line).trim().into())
 }
 
-fn answer(mut stream: &UnixStream, cache: &BlockCache) -> io::Result<()> {
+fn answer(mut stream: &UnixStream, export: &Export) -> io::Result<()> {
+    let cache = &export.cache;
     stream.set_read_timeout(Some(PATIENCE))?;
     let result = match Action::from_str(&read_line(stream)?, true) {
-        Ok(Action::Stats) => return stream.write_all(format!("{}\n", stats(cache)).as_bytes()),
+        Ok(Action::Stats) => return stream.write_all(format!("{}\n", stats(export)).as_bytes()),
         Ok(Action::Flush) => cache.flush().context("cannot flush"),
         Ok(Action::PlugOut) => cache.plug_out().context("the cache stays plugged in"),
         Ok(Action::PlugIn) => {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::net::{Shutdown, TcpListener};
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -24,12 +24,21 @@ const FAREWELL: Duration = Duration::from_secs(1);
 /// The pause after `accept` fails, as it does when descriptors run out.
 pub(super) const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// Removes a socket's file when dropped.
-pub(super) struct SocketFile(PathBuf);
+/// Removes a socket's file when dropped, unless another server has put its own there.
+pub(super) struct SocketFile {
+    path: PathBuf,
+    inode: Option<u64>,
+}
+
+fn inode(path: &Path) -> Option<u64> {
+    path.symlink_metadata().ok().map(|metadata| metadata.ino())
+}
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
+        if inode(&self.path) == self.inode {
+            let _ = fs::remove_file(&self.path);
+        }
     }
 }
 
@@ -44,13 +53,27 @@ pub(super) fn bind_unix(path: &Path) -> Result<(UnixListener, SocketFile)> {
             Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
                 fs::remove_file(path).context(&what)?;
             }
-            _ => return Err(format!("{what}: another server is listening there")),
+            Err(error) => return Err(error).context(what),
+            Ok(_) => return Err(format!("{what}: another server is listening there")),
         }
     }
-    Ok((
-        UnixListener::bind(path).context(what)?,
-        SocketFile(path.into()),
-    ))
+    let listener = UnixListener::bind(path).context(what)?;
+    let (path, inode) = (path.into(), inode(path));
+    Ok((listener, SocketFile { path, inode }))
+}
+
+/// A path as it stands in a URI.
+fn percent_encoded(path: &Path) -> String {
+    let encode = |&byte: &u8| match byte {
+        b'/' | b'-' | b'.' | b'_' | b'~' => char::from(byte).to_string(),
+        _ if byte.is_ascii_alphanumeric() => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    };
+    path.as_os_str()
+        .as_encoded_bytes()
+        .iter()
+        .map(encode)
+        .collect()
 }
 
 pub(super) enum Listener {
@@ -76,7 +99,7 @@ impl Listener {
                 Ok(address) => format!("nbd://{address}"),
                 Err(error) => format!("an unknown address ({error})"),
             },
-            Self::Unix(_, path) => format!("nbd+unix:///?socket={}", path.display()),
+            Self::Unix(_, path) => format!("nbd+unix:///?socket={}", percent_encoded(path)),
         }
     }
 

@@ -5,6 +5,7 @@ mod control;
 mod listener;
 mod polling;
 mod store;
+mod volume;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -66,20 +67,27 @@ fn run(args: &Serve) -> Result<()> {
     // Catching SIGXFSZ turns a write past the limit on file size into an ordinary error.
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGXFSZ]);
     let mut signals = signals.context("cannot catch signals")?;
-    let _control = control::listen(args, &export.cache)?;
     let (listener, _socket) = Listener::bind(args)?;
+    let _control = control::listen(args, &export)?;
     let Export { cache, size, .. } = &*export;
     log(format_args!(
         "serving {size} bytes with a cache of {} at {}",
         cache.capacity(),
         listener.uri()
     ));
+    let reach = cache.max_objects() as u64 * cache.object_size();
+    if reach < cache.capacity().min(*size) {
+        log(format_args!(
+            "only {reach} bytes of the cache can be used: raise --max-objects, which is {}",
+            cache.max_objects()
+        ));
+    }
     let clients = Clients::start(listener, export.clone(), args)?;
 
     for signal in &mut signals {
         match signal {
             SIGTERM | SIGINT => break,
-            SIGUSR1 => log(control::stats(cache)),
+            SIGUSR1 => log(control::stats(&export)),
             SIGHUP => cache.submit(Request::flush(), |reply| match reply.result {
                 Ok(_) => log("flushed"),
                 Err(error) => log(format_args!("cannot flush: {error}")),
@@ -99,10 +107,10 @@ fn last_flush(cache: &BlockCache, patience: Duration) -> Result<()> {
         if start.elapsed() >= patience {
             let stats = cache.stats();
             let unwritten = stats.count(BucketState::Dirty) + stats.count(BucketState::Writing);
-            let bytes = unwritten * (cache.capacity() / stats.buckets);
-            return Err(format!(
-                "cannot flush, and {bytes} bytes were never written: {error}"
-            ));
+            return Err(match unwritten * cache.bucket_size() {
+                0 => format!("everything was written, but may not be durable: {error}"),
+                bytes => format!("cannot flush, and {bytes} bytes were never written: {error}"),
+            });
         }
         thread::sleep(Duration::from_millis(100));
     }
