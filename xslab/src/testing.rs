@@ -15,7 +15,7 @@ pub fn settle(cache: &SlabCache) {
     cache.tier.settle();
 }
 
-/// Closes the open slabs, and drains every slab in memory.
+/// Closes the open slabs, drains every slab in memory, and frees that memory.
 pub fn drain_all(cache: &SlabCache) {
     cache.tier.drain_all();
 }

@@ -90,6 +90,9 @@ impl Tier {
         while !pool.full.is_empty() {
             pool = self.drain_oldest(pool);
         }
+        while !pool.clean.is_empty() {
+            pool = self.release_oldest(pool);
+        }
     }
 
     pub(crate) fn evict_one(&self) {
@@ -122,7 +125,7 @@ impl Tier {
             .filter(|class| class.lock().open.is_some())
             .count();
         let pool = self.settled();
-        let in_memory = open + pool.full.len();
+        let in_memory = open + pool.full.len() + pool.clean.len();
         let on_disk = pool.on_disk.len();
         assert_eq!(
             in_memory + on_disk + pool.free_ids.len(),
@@ -135,7 +138,7 @@ impl Tier {
             "lost memory"
         );
         assert_eq!(
-            on_disk + pool.promoted + pool.free_places.len(),
+            on_disk + pool.clean.len() + pool.promoted + pool.free_places.len(),
             pool.places,
             "lost a place"
         );

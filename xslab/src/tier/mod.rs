@@ -1,12 +1,15 @@
 //! The core: slabs, their way between memory and the device, and the index over them.
 //!
 //! ```text
-//!            open a class's slab      it fills          drain
-//!   free ------------------------> open ------> full <---------> on disk
-//!     ^                                          |     promote      |
-//!     +------------------------------------------+------------------+
-//!                            evict, or a failed write
+//!          it fills       drain        release
+//!   open -----------> full -----> clean -------> on disk
+//!     ^               |  ^                        |   |
+//!     |               |  +-------- promote -------+   |
+//!   free <------------+-------------------------------+
+//!               evict, or a failed write
 //! ```
+//!
+//! A clean slab is both on the device and in memory, until something else needs that memory.
 //!
 //! # Invariants
 //!

@@ -1,4 +1,4 @@
-//! Drains, evictions and promotions.
+//! Drains, releases, evictions and promotions.
 //!
 //! Each takes the pool's guard, makes itself the owner of a slab, does the slow part with the pool
 //! unlocked, and returns the pool locked again.
@@ -11,7 +11,7 @@ use crate::buffer::{Buffer, PAGE};
 use crate::chunk::View;
 
 impl Tier {
-    /// Frees the memory of the oldest full slab, of which there must be one.
+    /// Makes the memory of the oldest full slab spare. There must be one.
     pub(super) fn drain_oldest<'a>(&'a self, mut pool: Guard<'a>) -> Guard<'a> {
         let id = pool.full.pop_front().expect("the caller saw a full slab");
         let slab = self.slab(id);
@@ -44,20 +44,34 @@ impl Tier {
                 return self.evict(pool, id, true);
             }
         }
-        let mut home = slab.home.write();
-        home.place = Some(place);
-        let memory = home.memory.take();
-        drop(home);
-        slab.disk_reads.store(0, Relaxed);
+        slab.home.write().place = Some(place);
 
         let mut pool = self.pool.lock();
-        pool.free_memory.extend(memory);
-        pool.on_disk.push_back(id);
+        pool.clean.push_back(id);
         pool.moving -= 1;
         pool.draining -= 1;
         pool.promoted -= usize::from(kept.is_some());
         pool.stats.drained_slabs += u64::from(kept.is_none());
         self.announce(&pool);
+        pool
+    }
+
+    /// Frees the memory of the oldest clean slab, of which there must be one.
+    pub(super) fn release_oldest<'a>(&'a self, mut pool: Guard<'a>) -> Guard<'a> {
+        let id = pool.clean.pop_front().expect("the caller saw a clean slab");
+        pool.moving += 1;
+        drop(pool);
+
+        let slab = self.slab(id);
+        slab.disk_reads.store(0, Relaxed);
+        let memory = slab.home.write().memory.take();
+
+        let mut pool = self.pool.lock();
+        pool.free_memory.extend(memory);
+        pool.on_disk.push_back(id);
+        pool.moving -= 1;
+        // As much memory is spare as before, so the drainers have nothing new to do.
+        self.moved.notify_all();
         pool
     }
 
@@ -74,6 +88,7 @@ impl Tier {
             }
             pool = match self.choose_victim(&mut pool.on_disk) {
                 Some(id) => self.evict(pool, id, false),
+                None if !pool.clean.is_empty() => self.release_oldest(pool),
                 None => self.moved.wait(pool),
             };
         }
@@ -125,11 +140,17 @@ impl Tier {
         if reserve == 0 && pool.spare_memory() == 0 && !pool.full.is_empty() {
             pool = self.drain_oldest(pool);
         }
+        if pool.spare_memory() <= reserve / 2 {
+            return pool;
+        }
+        pool = self.reclaim(pool);
         let position = pool.on_disk.iter().position(|&other| other == id);
-        let (Some(position), true) = (position, pool.spare_memory() > reserve / 2) else {
+        let Some(position) = position else {
             return pool;
         };
-        let recycled = self.take_memory(&mut pool).flatten();
+        let Some(recycled) = self.take_memory(&mut pool) else {
+            return pool;
+        };
         pool.on_disk.remove(position);
         pool.moving += 1;
         pool.promoted += 1;

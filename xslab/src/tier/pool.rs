@@ -2,7 +2,8 @@
 //!
 //! Nobody waits unless a slab is `moving` or a drainer has work, and every move ends by waking the
 //! waiters. Memory always exceeds the open slabs by the reserve, and promoted slabs hold at most
-//! half the places, so a waiter's need is always met in the end.
+//! half the places, so a waiter's need is always met in the end. Nobody waits for what a clean slab
+//! holds: whoever needs it releases the slab.
 
 use std::collections::VecDeque;
 
@@ -21,6 +22,8 @@ pub(super) struct Pool {
     pub(super) free_places: VecDeque<u32>,
     /// Closed slabs in memory, the next to drain first.
     pub(super) full: VecDeque<u32>,
+    /// Drained slabs that serve reads from memory until it is needed, the oldest first.
+    pub(super) clean: VecDeque<u32>,
     /// Slabs that are only on the device, the oldest first.
     pub(super) on_disk: VecDeque<u32>,
     /// Slabs that readers found popular.
@@ -36,7 +39,7 @@ pub(super) struct Pool {
     /// Slabs that a thread has taken off a list, and those of them that will give up their memory.
     pub(super) moving: usize,
     pub(super) draining: usize,
-    /// Slabs that have both memory and a place because they were, or are being, promoted.
+    /// Slabs that are being promoted, or were and have not been drained since.
     pub(super) promoted: usize,
     pub(super) promoter_busy: bool,
     pub(super) index: IndexState,
@@ -60,6 +63,7 @@ impl Pool {
             free_memory: Vec::new(),
             free_places: (0..places as u32).collect(),
             full: VecDeque::new(),
+            clean: VecDeque::new(),
             on_disk: VecDeque::new(),
             candidates: VecDeque::new(),
             allocated: 0,
@@ -94,8 +98,13 @@ impl Pool {
         (id, self.generation)
     }
 
-    pub(super) fn spare_memory(&self) -> usize {
+    fn unused_memory(&self) -> usize {
         self.free_memory.len() + self.limit - self.allocated
+    }
+
+    /// What can be had without waiting for the device.
+    pub(super) fn spare_memory(&self) -> usize {
+        self.unused_memory() + self.clean.len()
     }
 
     pub(super) fn wants_drain(&self) -> bool {
@@ -112,9 +121,17 @@ impl Tier {
         }
     }
 
+    /// If the only spare memory is that of clean slabs, frees one piece for `take_memory`.
+    pub(super) fn reclaim<'a>(&'a self, pool: Guard<'a>) -> Guard<'a> {
+        if pool.unused_memory() == 0 && !pool.clean.is_empty() {
+            return self.release_oldest(pool);
+        }
+        pool
+    }
+
     /// Memory for one slab: recycled, or leave to allocate it.
     pub(super) fn take_memory(&self, pool: &mut Pool) -> Option<Option<Buffer>> {
-        if pool.spare_memory() == 0 {
+        if pool.unused_memory() == 0 {
             return None;
         }
         let recycled = pool.free_memory.pop();
@@ -157,6 +174,8 @@ impl Tier {
         pool.stats.write_stalls += 1;
         if let Some(id) = self.choose_victim(&mut pool.on_disk) {
             drop(self.evict(pool, id, false));
+        } else if !pool.clean.is_empty() {
+            drop(self.release_oldest(pool));
         } else if pool.moving > 0 {
             drop(self.moved.wait(pool));
         } else if let Some(id) = self.choose_victim(&mut pool.full) {

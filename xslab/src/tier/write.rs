@@ -171,6 +171,7 @@ impl Tier {
         if !std::mem::replace(&mut class.admitted, true) {
             pool.admit_class();
         }
+        pool = self.reclaim(pool);
         let Some(recycled) = self.take_memory(&mut pool) else {
             return Ok(());
         };

@@ -139,6 +139,27 @@ fn the_drain_buffer_serves_reads_and_makes_writers_wait_when_full() {
 }
 
 #[test]
+fn a_drained_slab_serves_reads_from_memory_until_that_is_needed() {
+    let ram = Ram::new(16);
+    let cache = ram.cache(4, |builder| {
+        builder.chunk_sizes([1024]).drain_buffer(2 * SLAB)
+    });
+    fill(&cache, 0..16);
+    settle(&cache);
+    assert_eq!(cache.stats().drained_slabs, 2);
+    assert_eq!(present(&cache, 0..16).len(), 16);
+    assert_eq!(ram.with(|state| state.reads), 0);
+
+    ram.with(|state| state.hold_writes = true);
+    fill(&cache, 16..24);
+    assert_eq!(cache.stats().write_stalls, 0);
+    assert_eq!(present(&cache, 0..24).len(), 24);
+    assert_eq!(ram.with(|state| state.reads), 8);
+    ram.with(|state| state.hold_writes = false);
+    validate(&cache);
+}
+
+#[test]
 fn a_full_index_evicts_even_from_memory() {
     for drain in [Drain::Blocking, Drain::Async] {
         for (capacity, memory) in [(1, 8), (3, 8), (10, 8), (30, 2), (100, 2)] {
