@@ -13,9 +13,9 @@ const MIB: usize = 1 << 20;
 pub(crate) const MAX_SLAB: usize = 512 * MIB;
 
 /// Who writes full slabs to the device.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
-pub enum Drain {
+pub enum DrainMode {
     /// Background threads, ahead of need. Writers wait only when the drain buffer is full.
     #[default]
     Async,
@@ -24,7 +24,7 @@ pub enum Drain {
 }
 
 /// Which slab goes when the device or the index is full.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Eviction {
     /// The one with the fewest items that were hit of late.
@@ -34,7 +34,7 @@ pub enum Eviction {
     Oldest,
 }
 
-/// Builds a [`SlabCache`]. Sizes are in bytes.
+/// Builds a [`SlabCache`]. Sizes are in bytes, and [`build`](Self::build) checks them all.
 ///
 /// ```
 /// use xslab::{Eviction, SlabCache};
@@ -47,7 +47,7 @@ pub enum Eviction {
 ///     .slab_size(64 << 10)
 ///     .eviction(Eviction::Oldest)
 ///     .build()?;
-/// assert_eq!(cache.stats().disk_capacity, 63);
+/// assert_eq!(cache.stats().max_device_slabs, 63);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
@@ -57,10 +57,10 @@ pub struct Builder {
     memory: usize,
     index_memory: usize,
     slab_size: usize,
-    min_chunk: usize,
+    min_chunk_size: usize,
     growth_factor: f64,
     chunk_sizes: Option<Vec<usize>>,
-    drain: Drain,
+    drain: DrainMode,
     drain_buffer: Option<usize>,
     eviction: Eviction,
     promotion: bool,
@@ -70,21 +70,14 @@ pub struct Builder {
 impl Builder {
     pub(crate) fn new(path: PathBuf) -> Self {
         Self {
-            placement: Placement {
-                path,
-                size: None,
-                part: 0,
-                parts: 1,
-                force: false,
-                direct: true,
-            },
+            placement: Placement::new(path),
             memory: 64 * MIB,
             index_memory: 64 * MIB,
             slab_size: MIB,
-            min_chunk: 80,
+            min_chunk_size: 80,
             growth_factor: 1.25,
             chunk_sizes: None,
-            drain: Drain::default(),
+            drain: DrainMode::default(),
             drain_buffer: None,
             eviction: Eviction::default(),
             promotion: true,
@@ -100,7 +93,8 @@ impl Builder {
     }
 
     /// Uses only part `part`, counted from 0, of `parts` equal ones, so that several caches can
-    /// share a device.
+    /// share a device. Give them all the same `parts` and device size. Overlaps are refused on
+    /// 64-bit Linux, and not noticed elsewhere.
     pub fn device_part(mut self, part: u32, parts: u32) -> Self {
         (self.placement.part, self.placement.parts) = (part, parts);
         self
@@ -142,8 +136,8 @@ impl Builder {
     }
 
     /// Sets the smallest chunk: a multiple of 8, at least 64. The default is 80.
-    pub fn min_chunk(mut self, bytes: usize) -> Self {
-        self.min_chunk = bytes;
+    pub fn min_chunk_size(mut self, bytes: usize) -> Self {
+        self.min_chunk_size = bytes;
         self
     }
 
@@ -153,7 +147,7 @@ impl Builder {
         self
     }
 
-    /// Lists the chunk sizes, in place of [`min_chunk`](Self::min_chunk) and
+    /// Lists the chunk sizes, in place of [`min_chunk_size`](Self::min_chunk_size) and
     /// [`growth_factor`](Self::growth_factor): up to 255 ascending multiples of 8. The last one
     /// bounds an item.
     pub fn chunk_sizes(mut self, sizes: impl IntoIterator<Item = usize>) -> Self {
@@ -162,14 +156,15 @@ impl Builder {
     }
 
     /// Chooses who writes full slabs to the device.
-    pub fn drain(mut self, drain: Drain) -> Self {
+    pub fn drain(mut self, drain: DrainMode) -> Self {
         self.drain = drain;
         self
     }
 
-    /// Sets how much of the memory [`Drain::Async`] keeps free or on its way to the device, and
-    /// so how long a burst of writes runs without waiting. It is at least one slab and at most
-    /// half the memory. The default is an eighth of the memory, up to 64 slabs.
+    /// Sets how much of the memory [`DrainMode::Async`] writes to the device ahead of need, and
+    /// so how long a burst of writes runs without waiting. That memory still serves reads. It is at
+    /// least one slab and at most half the memory. The default is an eighth of the memory, up to 64
+    /// slabs.
     pub fn drain_buffer(mut self, bytes: usize) -> Self {
         self.drain_buffer = Some(bytes);
         self
@@ -199,7 +194,8 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// A [`BuildError`] that names the cause. Bad settings are found before the device is touched.
+    /// A [`BuildError`] that names the cause. Bad settings are found before the device is touched,
+    /// and a file that finds no room to grow is left as it was.
     pub fn build(self) -> Result<SlabCache, BuildError> {
         self.build_on(|builder| {
             let device = FileDevice::open(&builder.placement, builder.slab_size)?;
@@ -218,33 +214,33 @@ impl Builder {
     pub(crate) fn settings(&self) -> Result<Settings, BuildError> {
         let slab_size = self.slab_size;
         if !(PAGE..=MAX_SLAB).contains(&slab_size) || !slab_size.is_multiple_of(PAGE) {
-            return Err(BuildError::Config(format!(
+            return Err(BuildError::parameter(format!(
                 "the slab size must be a multiple of 4 KiB up to 512 MiB, not {slab_size} bytes"
             )));
         }
         let chunk_sizes = match &self.chunk_sizes {
             Some(sizes) => classes::listed(sizes, slab_size)?,
-            None => classes::geometric(self.min_chunk, self.growth_factor, slab_size)?,
+            None => classes::geometric(self.min_chunk_size, self.growth_factor, slab_size)?,
         };
         let index_capacity = self.index_memory / BYTES_PER_ITEM;
         if !(1..=1 << 31).contains(&index_capacity) {
-            return Err(BuildError::Config(format!(
+            return Err(BuildError::parameter(format!(
                 "the index memory must be from {BYTES_PER_ITEM} bytes to 96 GiB, not {} bytes",
                 self.index_memory
             )));
         }
         let memory_slabs = self.memory / slab_size;
         if memory_slabs as u64 > crate::tier::MAX_SLABS {
-            return Err(BuildError::Config(format!(
+            return Err(BuildError::parameter(format!(
                 "a memory of {} bytes is more than {} slabs: use less, or larger slabs",
                 self.memory,
                 crate::tier::MAX_SLABS
             )));
         }
         let reserve = match (self.drain, self.drain_buffer) {
-            (Drain::Blocking, _) => 0,
-            (Drain::Async, Some(bytes)) => (bytes / slab_size).min(memory_slabs / 2).max(1),
-            (Drain::Async, None) => (memory_slabs / 8).clamp(1, 64),
+            (DrainMode::Blocking, _) => 0,
+            (DrainMode::Async, Some(bytes)) => (bytes / slab_size).min(memory_slabs / 2).max(1),
+            (DrainMode::Async, None) => (memory_slabs / 8).clamp(1, 64),
         };
         // The standard library keys this hasher with randomness from the system.
         let random = RandomState::new();

@@ -13,6 +13,9 @@ use crate::{BuildError, Builder, ClassStats, Error, Item, Outcome, Put, Stats};
 
 /// A cache of byte strings in memory and on a file or block device, for many threads.
 ///
+/// Share it by reference or in an `Arc`. Its calls may block on the device, so keep them off an
+/// async runtime's own threads.
+///
 /// ```
 /// use std::time::Duration;
 /// use xslab::{Outcome, Put, SlabCache};
@@ -101,12 +104,16 @@ impl SlabCache {
     /// # Errors
     ///
     /// [`Error::Io`] or [`Error::Corrupt`] if the device fails. The item is then forgotten, so a
-    /// caller may treat either as a miss.
+    /// caller may treat either as a miss. [`Error::OutOfMemory`] if there is none to read it into.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>, Error> {
         self.read(key, <[u8]>::to_vec)
     }
 
     /// Like [`get`](Self::get), with the item's flags and version.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`get`](Self::get).
     pub fn get_item(&self, key: impl AsRef<[u8]>) -> Result<Option<Item>, Error> {
         self.tier.read(key.as_ref(), None, |item| Item {
             value: item.value.to_vec(),
@@ -119,6 +126,10 @@ impl SlabCache {
     ///
     /// `visit` may run under the shared lock of a slab. Keep it short, and do not call this cache
     /// from it, which can deadlock.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`get`](Self::get).
     pub fn read<R>(
         &self,
         key: impl AsRef<[u8]>,
@@ -143,6 +154,10 @@ impl SlabCache {
     }
 
     /// Like [`insert`](Self::insert), if `key` has no value. Returns whether it stored.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`put`](Self::put).
     pub fn insert_if_absent(
         &self,
         key: impl AsRef<[u8]>,
@@ -152,6 +167,10 @@ impl SlabCache {
     }
 
     /// Like [`insert`](Self::insert), for an item that expires as [`Put::ttl`] says.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`insert`](Self::insert).
     pub fn insert_with_ttl(
         &self,
         key: impl AsRef<[u8]>,
@@ -162,6 +181,10 @@ impl SlabCache {
     }
 
     /// Like [`insert`](Self::insert), with flags, a lifetime or a condition.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`insert`](Self::insert). An item that the condition protects stays.
     pub fn put(
         &self,
         key: impl AsRef<[u8]>,
@@ -202,6 +225,10 @@ impl SlabCache {
     }
 
     /// Like [`increment`](Self::increment), but subtracts, and stops at 0.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`increment`](Self::increment).
     pub fn decrement(&self, key: impl AsRef<[u8]>, by: u64) -> Result<Option<u64>, Error> {
         self.tier.update(key.as_ref(), |value| {
             step_number(value, |n| n.saturating_sub(by))
@@ -214,8 +241,8 @@ impl SlabCache {
         self.tier.touch(key.as_ref(), ttl)
     }
 
-    /// Removes the item of `key`, and returns whether there was one. Its bytes stay where they are
-    /// until their slab is used again.
+    /// Removes the item of `key`, and returns whether there was one; to return the value would cost
+    /// a read. Its bytes stay where they are until their slab is used again.
     pub fn remove(&self, key: impl AsRef<[u8]>) -> bool {
         self.tier.remove(key.as_ref(), Condition::Always)
     }
@@ -240,7 +267,8 @@ impl SlabCache {
         self.tier.capacity()
     }
 
-    /// The longest value that can be stored under a key of `key_len` bytes.
+    /// The longest value that can be stored under a key of `key_len` bytes; 0 also if the
+    /// largest chunk is too small for such a key.
     pub fn max_value_len(&self, key_len: usize) -> usize {
         self.tier.max_value_len(key_len)
     }

@@ -9,7 +9,7 @@ pub(crate) const MIN_CHUNK: usize = 64;
 pub(crate) fn geometric(min: usize, factor: f64, slab: usize) -> Result<Vec<usize>, BuildError> {
     check_chunk(min, slab)?;
     if !(factor > 1.0 && factor.is_finite()) {
-        return Err(BuildError::Config(format!(
+        return Err(BuildError::parameter(format!(
             "the growth factor must be above 1, not {factor}"
         )));
     }
@@ -28,14 +28,14 @@ pub(crate) fn geometric(min: usize, factor: f64, slab: usize) -> Result<Vec<usiz
 /// The user's own sizes, checked.
 pub(crate) fn listed(sizes: &[usize], slab: usize) -> Result<Vec<usize>, BuildError> {
     if !(1..=MAX_CLASSES).contains(&sizes.len()) {
-        return Err(BuildError::Config(format!(
+        return Err(BuildError::parameter(format!(
             "there must be 1 to {MAX_CLASSES} chunk sizes, not {}",
             sizes.len()
         )));
     }
     sizes.iter().try_for_each(|&size| check_chunk(size, slab))?;
     match sizes.windows(2).find(|pair| pair[0] >= pair[1]) {
-        Some(pair) => Err(BuildError::Config(format!(
+        Some(pair) => Err(BuildError::parameter(format!(
             "chunk sizes must ascend, but {} follows {}",
             pair[1], pair[0]
         ))),
@@ -47,7 +47,7 @@ fn check_chunk(size: usize, slab: usize) -> Result<(), BuildError> {
     if (MIN_CHUNK..=slab).contains(&size) && size.is_multiple_of(8) {
         return Ok(());
     }
-    Err(BuildError::Config(format!(
+    Err(BuildError::parameter(format!(
         "a chunk size must be a multiple of 8 from {MIN_CHUNK} to the slab size ({slab}), not {size}"
     )))
 }

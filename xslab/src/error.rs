@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::{fmt, io};
 
-/// Why an operation failed.
+/// Why an operation failed. Its text includes the system's error, if there is one.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Error {
@@ -50,16 +50,36 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-/// Why a cache could not be built.
+/// Why a cache could not be built. Its text includes the system's error, if there is one.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum BuildError {
-    /// The settings are out of range or do not fit together. The text says how.
-    Config(String),
+    /// A setting is out of range, or does not fit the others or the device.
+    #[non_exhaustive]
+    Parameter {
+        /// What is wrong, in words for people.
+        cause: String,
+    },
     /// The file or device holds something other than a cache of ours, and was left alone.
-    ForeignDevice(PathBuf),
-    /// Another cache is using the same part of the file or device.
-    DeviceInUse(PathBuf),
+    #[non_exhaustive]
+    ForeignDevice {
+        /// The file or device.
+        path: PathBuf,
+    },
+    /// The file or device has the label of a later release, and was left alone.
+    #[non_exhaustive]
+    LabelVersion {
+        /// The file or device.
+        path: PathBuf,
+        /// The version of its label.
+        version: u32,
+    },
+    /// Another cache is using the same part of the file or device, or the device is mounted.
+    #[non_exhaustive]
+    DeviceInUse {
+        /// The file or device.
+        path: PathBuf,
+    },
     /// The file or device could not be opened or prepared.
     #[non_exhaustive]
     Open {
@@ -74,16 +94,31 @@ pub enum BuildError {
     Thread(io::Error),
 }
 
+impl BuildError {
+    pub(crate) fn parameter(cause: String) -> Self {
+        Self::Parameter { cause }
+    }
+}
+
 impl fmt::Display for BuildError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Config(cause) => f.write_str(cause),
-            Self::ForeignDevice(path) => write!(
+            Self::Parameter { cause } => f.write_str(cause),
+            Self::ForeignDevice { path } => write!(
                 f,
                 "{} exists and is not an xslab device, so it was left alone",
                 path.display()
             ),
-            Self::DeviceInUse(path) => write!(f, "{} is in use by another cache", path.display()),
+            Self::LabelVersion { path, version } => write!(
+                f,
+                "{} has a label of version {version}, which this release does not know, so it was left alone",
+                path.display()
+            ),
+            Self::DeviceInUse { path } => write!(
+                f,
+                "{} is in use by another cache, or is mounted",
+                path.display()
+            ),
             Self::Open { path, source } => write!(f, "cannot use {}: {source}", path.display()),
             Self::OutOfMemory => f.write_str("out of memory for the index or the table of slabs"),
             Self::Thread(source) => write!(f, "cannot start a thread: {source}"),

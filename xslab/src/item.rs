@@ -17,7 +17,7 @@ pub struct Item {
 
 /// The options of [`SlabCache::put`](crate::SlabCache::put).
 ///
-/// Of the three conditions, the last one set counts.
+/// Of the three conditions, the last one set counts. [`SlabCache`](crate::SlabCache) has an example.
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use]
 pub struct Put {
@@ -27,7 +27,7 @@ pub struct Put {
 }
 
 impl Put {
-    /// Stores whatever the key holds, with flags 0 and no expiry.
+    /// Stores whether or not the key has a value, with flags 0 and no expiry.
     pub fn new() -> Self {
         Self::default()
     }
@@ -65,7 +65,7 @@ impl Put {
 }
 
 /// What [`SlabCache::put`](crate::SlabCache::put) did.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Outcome {
     /// The value was stored.

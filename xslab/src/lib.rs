@@ -25,7 +25,7 @@ mod sys;
 pub mod testing;
 mod tier;
 
-pub use builder::{Builder, Drain, Eviction};
+pub use builder::{Builder, DrainMode, Eviction};
 pub use cache::SlabCache;
 pub use error::{BuildError, Error};
 pub use item::{Item, Outcome, Put};

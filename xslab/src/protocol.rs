@@ -28,6 +28,7 @@ pub enum Verb {
 #[allow(missing_docs)]
 pub enum Topic {
     General,
+    Items,
     Slabs,
     Settings,
 }
@@ -379,6 +380,7 @@ fn plain<'a>(name: &[u8], arguments: &[&'a [u8]]) -> (Request<'a>, bool) {
         // With `noreply` alone, memcached stays silent.
         (b"verbosity", []) => UNKNOWN,
         (b"stats", []) => Request::Stats(Topic::General),
+        (b"stats", [b"items"]) => Request::Stats(Topic::Items),
         (b"stats", [b"slabs"]) => Request::Stats(Topic::Slabs),
         (b"stats", [b"settings"]) => Request::Stats(Topic::Settings),
         (b"version", []) => Request::Version,

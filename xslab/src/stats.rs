@@ -17,7 +17,7 @@ pub struct Stats {
     /// Items forgotten with their slab.
     pub evictions: u64,
     /// Reads of one item from the device.
-    pub disk_reads: u64,
+    pub device_reads: u64,
     /// Slabs written to the device.
     pub drained_slabs: u64,
     /// Slabs given up, to make room or because nothing in them was alive.
@@ -32,12 +32,12 @@ pub struct Stats {
     pub read_errors: u64,
     /// Reads from the device that returned other bytes than were written.
     pub checksum_errors: u64,
-    /// Slabs in memory now.
+    /// Slabs in memory now. Some may be on the device too.
     pub memory_slabs: u64,
-    /// Slabs on the device now, the promoted ones included.
-    pub disk_slabs: u64,
+    /// Slabs on the device now. Some may be in memory too.
+    pub device_slabs: u64,
     /// Slabs that the device has room for.
-    pub disk_capacity: u64,
+    pub max_device_slabs: u64,
     /// Bytes that the index has allocated, with the lists that let it evict without reading.
     pub index_bytes: u64,
 }
@@ -53,7 +53,7 @@ pub struct ClassStats {
     /// Slabs of this class in memory.
     pub memory_slabs: u64,
     /// Slabs of this class that are only on the device.
-    pub disk_slabs: u64,
+    pub device_slabs: u64,
     /// Items of this class in the index.
     pub items: u64,
 }

@@ -58,7 +58,7 @@ mod extras {
     use std::fs::{File, OpenOptions};
     use std::io;
     use std::os::fd::AsRawFd;
-    use std::os::unix::fs::OpenOptionsExt;
+    use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
     use std::path::Path;
 
     pub(crate) fn open_direct(path: &Path) -> Option<File> {
@@ -67,8 +67,8 @@ mod extras {
         options.open(path).ok()
     }
 
-    pub(crate) fn refuse_if_mounted(options: &mut OpenOptions) {
-        options.custom_flags(libc::O_EXCL);
+    pub(crate) fn refuse_if_mounted(options: &mut OpenOptions) -> &mut OpenOptions {
+        options.custom_flags(libc::O_EXCL)
     }
 
     /// Locks a range, or the whole file, until it is closed. Fails with `WouldBlock` if any of it
@@ -91,9 +91,25 @@ mod extras {
         }
     }
 
+    /// The free bytes of the file's file system, if that has a size.
+    fn free_space(file: &File) -> Option<u64> {
+        // SAFETY: `statvfs` is a struct of integers, so all zeros is a value of it.
+        let mut found: libc::statvfs = unsafe { std::mem::zeroed() };
+        // SAFETY: the descriptor is open, and the pointer is to a live `statvfs`, which the call fills.
+        let known = unsafe { libc::fstatvfs(file.as_raw_fd(), &raw mut found) } == 0;
+        (known && found.f_blocks > 0).then(|| found.f_bfree.saturating_mul(found.f_frsize))
+    }
+
     /// Allocates a range, so that a lack of space shows now. A file system that cannot is not an
     /// error.
     pub(crate) fn reserve(file: &File, start: u64, len: u64) -> io::Result<()> {
+        // Trying would fill the file system, for every program on it, before it failed.
+        let needed = len.saturating_sub(file.metadata()?.blocks().saturating_mul(512));
+        if let Some(free) = free_space(file).filter(|&free| free < needed) {
+            let cause =
+                format!("it needs {needed} more bytes, and its file system has {free} free");
+            return Err(io::Error::new(io::ErrorKind::StorageFull, cause));
+        }
         // SAFETY: the descriptor is open, and the call takes no pointers.
         if unsafe { libc::fallocate(file.as_raw_fd(), 0, start as _, len as _) } == 0 {
             return Ok(());
@@ -116,7 +132,9 @@ mod extras {
         None
     }
 
-    pub(crate) fn refuse_if_mounted(_: &mut OpenOptions) {}
+    pub(crate) fn refuse_if_mounted(options: &mut OpenOptions) -> &mut OpenOptions {
+        options
+    }
 
     /// Locks only a file that is not shared, as there is no portable lock on a range.
     pub(crate) fn lock(file: &File, _: u64, _: u64, whole: bool) -> io::Result<()> {

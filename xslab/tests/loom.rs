@@ -7,13 +7,13 @@ mod ram;
 
 use std::sync::Arc;
 
-use xslab::Drain;
+use xslab::DrainMode;
 use xslab::testing::{drain_all, validate};
 
 #[test]
 fn a_drain_never_takes_a_live_slab_for_dead() {
     xsync::model::check(|| {
-        let choose = |b: xslab::Builder| b.chunk_sizes([2048]).drain(Drain::Blocking);
+        let choose = |b: xslab::Builder| b.chunk_sizes([2048]).drain(DrainMode::Blocking);
         let cache = Arc::new(ram::Ram::new(2).cache(2, choose));
         cache.insert("k", "old").unwrap();
         let other = cache.clone();

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use ram::{Fault, Ram};
 use xslab::testing::{drain_all, evict_one, mask_digests, promote_oldest, validate};
-use xslab::{Drain, SlabCache};
+use xslab::{DrainMode, SlabCache};
 use xsync::model::Model;
 use xsync::thread::{JoinHandle, spawn};
 
@@ -46,7 +46,7 @@ impl Move {
     /// A cache with "old" under `k`, and a thread that makes the move.
     fn start(self) -> (Arc<SlabCache>, JoinHandle<()>) {
         let ram = Ram::new(if self == Self::Reuse { 1 } else { 4 });
-        let cache = Arc::new(ram.cache(2, |b| b.chunk_sizes([2048]).drain(Drain::Blocking)));
+        let cache = Arc::new(ram.cache(2, |b| b.chunk_sizes([2048]).drain(DrainMode::Blocking)));
         cache.insert("k", "old").unwrap();
         cache.insert("neighbour", "n").unwrap();
         if self != Self::Drain {
@@ -185,7 +185,11 @@ fn two_drainers_and_one_place() {
 
 #[test]
 fn blocking_drains_and_promotions() {
-    let choose = |b: xslab::Builder| b.chunk_sizes([4096]).drain(Drain::Blocking).promotion(true);
+    let choose = |b: xslab::Builder| {
+        b.chunk_sizes([4096])
+            .drain(DrainMode::Blocking)
+            .promotion(true)
+    };
     check(move || two_writers(Ram::new(4).cache(1, choose)));
 }
 
@@ -207,7 +211,7 @@ fn failing_writes() {
 fn increments_against_a_drain_all_count() {
     check(|| {
         let cache =
-            Arc::new(Ram::new(8).cache(2, |b| b.chunk_sizes([2048]).drain(Drain::Blocking)));
+            Arc::new(Ram::new(8).cache(2, |b| b.chunk_sizes([2048]).drain(DrainMode::Blocking)));
         cache.insert("n", "0").unwrap();
         let threads = [
             beside(&cache, drain_all),
@@ -243,7 +247,7 @@ fn clear_against_a_write_and_a_promotion() {
 #[test]
 fn colliding_keys_against_a_drain() {
     check(|| {
-        let cache = Arc::new(Ram::new(2).cache(2, |b| b.drain(Drain::Blocking)));
+        let cache = Arc::new(Ram::new(2).cache(2, |b| b.drain(DrainMode::Blocking)));
         mask_digests(&cache, 0);
         cache.insert("a", "1").unwrap();
         let threads = [

@@ -60,7 +60,7 @@ def overfill(server):
 
 
 def check_tiers(server):
-    check(server.stats()["disk_reads"] > 0, "nothing was read from the device")
+    check(server.stats()["device_reads"] > 0, "nothing was read from the device")
     peak = server.peak_mib()
     print(f"resident at most {peak:.1f} MiB, with limits of {MEMORY} and {INDEX}")
     check(peak <= MEMORY + INDEX + OVERHEAD, "too much resident memory")

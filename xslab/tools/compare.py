@@ -44,11 +44,11 @@ class Contender:
     def run(self, seconds, uncached):
         """Sleeps, and meanwhile drops the device file's pages if it is to be `uncached`."""
         end = time.monotonic() + seconds
-        while time.monotonic() < end:
+        while (left := end - time.monotonic()) > 0:
             if uncached:
                 with open(self.device, "rb") as file:
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-            time.sleep(0.1)
+            time.sleep(min(left, 0.1))
 
     def measure(self, seconds, uncached):
         self.run(0.01, uncached)

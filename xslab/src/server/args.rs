@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, ValueEnum, value_parser};
 
-use crate::{Builder, Drain, Eviction, SlabCache};
+use crate::{Builder, DrainMode, Eviction, SlabCache};
 
 /// A cache in memory and on flash that speaks the memcached text protocol.
 #[derive(Debug, Parser)]
@@ -84,7 +84,7 @@ pub(super) struct Args {
     #[arg(long, value_enum, default_value_t = DrainArg::Async)]
     pub(super) drain: DrainArg,
 
-    /// The part of -m kept free or on its way to the device [default: an eighth, up to 64 slabs]
+    /// The part of -m that is written to the device ahead of need [default: an eighth, up to 64 slabs]
     #[arg(long, value_name = "MIB", value_parser = mebibytes)]
     drain_buffer: Option<usize>,
 
@@ -153,11 +153,11 @@ impl Args {
             .index_memory(self.max_index_memory)
             .slab_size(self.slab_size)
             .growth_factor(self.factor)
-            .min_chunk(self.min_item_chunk_size)
+            .min_chunk_size(self.min_item_chunk_size)
             .promotion(!self.no_promotion)
             .drain(match self.drain {
-                DrainArg::Async => Drain::Async,
-                DrainArg::Blocking => Drain::Blocking,
+                DrainArg::Async => DrainMode::Async,
+                DrainArg::Blocking => DrainMode::Blocking,
             })
             .eviction(match self.eviction {
                 EvictionArg::LeastPopular => Eviction::LeastPopular,

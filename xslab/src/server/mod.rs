@@ -34,6 +34,9 @@ use self::threads::Threads;
 use self::worker::{Mailbox, Message};
 use crate::{BuildError, SlabCache};
 
+/// The exit statuses. The second is clap's too.
+const FAILED: u8 = 1;
+const BAD_FLAGS: u8 = 2;
 const HELPER_THREADS: usize = 8;
 const READER_THREADS: usize = 16;
 /// How often faults of the device are logged, and a failed accept is tried again.
@@ -64,27 +67,28 @@ struct Server {
 #[allow(unsafe_code)]
 pub unsafe fn main() -> ExitCode {
     let args = Args::parse();
-    let result = if args.show_sizes {
-        let settings = args.builder().settings().map_err(explain);
-        // A reader that has seen enough is not a failure.
-        settings.map(|settings| _ = io::stdout().write_all(report::sizes(&settings).as_bytes()))
-    } else {
-        // SAFETY: the caller had no other thread, and we have started none.
-        let daemon = args
-            .daemonize
-            .then(|| unsafe { process::daemonize() })
-            .transpose();
-        daemon
-            .map_err(failed("fork"))
-            .and_then(|daemon| serve(args, daemon))
+    let settings = match args.builder().settings() {
+        Ok(settings) => settings,
+        Err(error) => return give_up(&explain(error), BAD_FLAGS),
     };
-    result.map_or_else(
-        |message| {
-            eprintln!("xslab: {message}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    if args.show_sizes {
+        // A reader that has seen enough is not a failure.
+        let _ = io::stdout().write_all(report::sizes(&settings).as_bytes());
+        return ExitCode::SUCCESS;
+    }
+    // SAFETY: the caller had no other thread, and we have started none.
+    let daemon = args.daemonize.then(|| unsafe { process::daemonize() });
+    let daemon = daemon.transpose().map_err(failed("fork"));
+    match daemon.and_then(|daemon| serve(args, daemon)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(message) => give_up(&message, FAILED),
+    }
+}
+
+fn give_up(message: &str, status: u8) -> ExitCode {
+    // The status says it too, if nobody reads this.
+    let _ = writeln!(io::stderr(), "xslab: {message}");
+    ExitCode::from(status)
 }
 
 fn failed(what: &str) -> impl Fn(io::Error) -> String {
@@ -94,7 +98,9 @@ fn failed(what: &str) -> impl Fn(io::Error) -> String {
 /// Words an error of the library in terms of the flags.
 fn explain(error: BuildError) -> String {
     match &error {
-        BuildError::ForeignDevice(_) => format!("{error}; --force overwrites it"),
+        BuildError::ForeignDevice { .. } | BuildError::LabelVersion { .. } => {
+            format!("{error}; --force overwrites it")
+        }
         BuildError::OutOfMemory => "out of memory: lower --max-index-memory".into(),
         BuildError::Open { source, .. } if source.kind() == ErrorKind::NotFound => {
             format!("{error}; --device-size creates a file in a folder that exists")
@@ -106,12 +112,18 @@ fn explain(error: BuildError) -> String {
 fn listen(args: &Args) -> io::Result<TcpListener> {
     let mut addresses: Vec<_> = (args.addr.as_str(), args.port).to_socket_addrs()?.collect();
     addresses.sort_by_key(SocketAddr::is_ipv6);
-    TcpListener::bind(*addresses.first().ok_or(ErrorKind::AddrNotAvailable)?)
+    let listener = TcpListener::bind(*addresses.first().ok_or(ErrorKind::AddrNotAvailable)?)?;
+    process::set_backlog(&listener, args.max_connections.max(1024));
+    Ok(listener)
 }
 
 fn serve(args: Args, daemon: Option<process::Daemon>) -> Result<(), String> {
     process::install_handlers();
-    let log = Log::open(args.output.as_deref(), args.verbosity).map_err(failed("open the log"))?;
+    let opening = format!(
+        "open the log {}",
+        args.output.clone().unwrap_or_default().display()
+    );
+    let log = Log::open(args.output.as_deref(), args.verbosity).map_err(failed(&opening))?;
     // The port comes first, so that a server that cannot start leaves the device alone.
     let listening = format!("listen on {} port {}", args.addr, args.port);
     let listener = listen(&args).map_err(failed(&listening))?;
@@ -132,6 +144,9 @@ fn serve(args: Args, daemon: Option<process::Daemon>) -> Result<(), String> {
         start(args, &listener, cache, log).map_err(failed("start the threads"))?;
     let Server { log, address, .. } = &*server;
     log.write(Level::Notice, format_args!("{}", report::summary(&server)));
+    if let Some(excess) = report::memory_excess(&server.cache.tier.settings) {
+        log.write(Level::Notice, format_args!("{excess}"));
+    }
     log.write(Level::Notice, format_args!("listening on {address}"));
     daemon
         .map_or(Ok(()), process::Daemon::ready)

@@ -47,6 +47,14 @@ pub(super) fn allow_open_files(wanted: u64) -> bool {
     }
 }
 
+/// Lets this many connections wait to be accepted. A client that finds the queue full tries again
+/// only after a second.
+pub(super) fn set_backlog(listener: &impl AsRawFd, connections: u32) {
+    let backlog = connections.try_into().unwrap_or(libc::c_int::MAX);
+    // SAFETY: the descriptor is open, and the call takes no pointers.
+    unsafe { libc::listen(listener.as_raw_fd(), backlog) };
+}
+
 /// Has the system probe an idle connection, so that a peer that vanished gives its place up.
 pub(super) fn keep_alive(socket: &impl AsRawFd) {
     let (on, len): (libc::c_int, _) = (1, size_of::<libc::c_int>() as libc::socklen_t);
@@ -73,6 +81,9 @@ pub(super) unsafe fn daemonize() -> io::Result<Daemon> {
         0 => {
             // SAFETY: the call takes no arguments, and cannot fail in a new child.
             unsafe { libc::setsid() };
+            // With no terminal it comes from a tool that rotates logs, and must not cost the cache.
+            // SAFETY: ignoring a signal runs no code.
+            unsafe { libc::signal(libc::SIGHUP, libc::SIG_IGN) };
             Ok(Daemon(writer))
         }
         child => {

@@ -63,6 +63,7 @@ pub(super) fn stats(server: &Server, topic: Topic, out: &mut Vec<u8>) {
     };
     match topic {
         Topic::General => general(server, line),
+        Topic::Items => items(server, line),
         Topic::Slabs => slabs(server, line),
         Topic::Settings => settings(server, line),
     }
@@ -98,19 +99,24 @@ fn general(server: &Server, line: Line<'_>) {
         .iter()
         .map(|class| class.items * class.chunk_size as u64);
     line("bytes", &bytes.sum::<u64>());
-    line("limit_maxbytes", &server.args.max_slab_memory);
+    let stats = cache.stats();
+    // Monitors divide `bytes` by this, so it covers the device too.
+    let device = stats.max_device_slabs * cache.tier.settings.slab_size as u64;
+    line(
+        "limit_maxbytes",
+        &(server.args.max_slab_memory as u64 + device),
+    );
     line("curr_items", &cache.len());
     line("max_items", &cache.capacity());
-    let stats = cache.stats();
     for (name, value) in [
         ("total_items", stats.inserts),
         ("evictions", stats.evictions),
         ("expirations", stats.expirations),
         ("index_bytes", stats.index_bytes),
         ("memory_slabs", stats.memory_slabs),
-        ("disk_slabs", stats.disk_slabs),
-        ("disk_capacity", stats.disk_capacity),
-        ("disk_reads", stats.disk_reads),
+        ("device_slabs", stats.device_slabs),
+        ("max_device_slabs", stats.max_device_slabs),
+        ("device_reads", stats.device_reads),
         ("drained_slabs", stats.drained_slabs),
         ("evicted_slabs", stats.evicted_slabs),
         ("promoted_slabs", stats.promoted_slabs),
@@ -123,10 +129,18 @@ fn general(server: &Server, line: Line<'_>) {
     }
 }
 
+fn items(server: &Server, line: Line<'_>) {
+    for (class, number) in server.cache.class_stats().iter().zip(1..) {
+        if class.items > 0 {
+            line(&format!("items:{number}:number"), &class.items);
+        }
+    }
+}
+
 fn slabs(server: &Server, line: Line<'_>) {
     let (mut active, mut in_memory) = (0, 0);
     for (class, number) in server.cache.class_stats().iter().zip(1..) {
-        let pages = class.memory_slabs + class.disk_slabs;
+        let pages = class.memory_slabs + class.device_slabs;
         if pages == 0 {
             continue;
         }
@@ -139,7 +153,7 @@ fn slabs(server: &Server, line: Line<'_>) {
             ("total_chunks", pages * class.chunks_per_slab as u64),
             ("used_chunks", class.items),
             ("memory_slabs", class.memory_slabs),
-            ("disk_slabs", class.disk_slabs),
+            ("device_slabs", class.device_slabs),
         ] {
             line(&format!("{number}:{name}"), &value);
         }
@@ -196,7 +210,7 @@ pub(super) fn summary(server: &Server) -> String {
         "{} slabs of {} MiB in memory and {} on the device, up to {} items; {} I/O, reads {}",
         cache.tier.settings.memory_slabs,
         cache.tier.settings.slab_size >> 20,
-        cache.stats().disk_capacity,
+        cache.stats().max_device_slabs,
         cache.capacity(),
         if cache.uses_direct_io() {
             "direct"
@@ -209,6 +223,18 @@ pub(super) fn summary(server: &Server) -> String {
             "on threads"
         },
     )
+}
+
+/// A note for the log, if the open slabs and the drain buffer can outgrow the memory limit.
+pub(super) fn memory_excess(settings: &Settings) -> Option<String> {
+    let classes = settings.chunk_sizes.len();
+    let slabs = classes + settings.reserve;
+    (slabs > settings.memory_slabs).then(|| {
+        format!(
+            "slabs may take up to {} MiB, more than -m: each of the {classes} classes keeps one once it is used",
+            slabs * (settings.slab_size >> 20)
+        )
+    })
 }
 
 pub(super) fn sizes(settings: &Settings) -> String {

@@ -120,13 +120,13 @@ impl Tier {
     /// Offers the slab for promotion if it is read often, and twice as popular as the average.
     /// When all slabs are alike, to swap one for another would gain nothing.
     pub(super) fn count_disk_read(&self, id: u32) {
-        bump(&self.counters.disk_reads);
+        bump(&self.counters.device_reads);
         if !self.settings.promotion {
             return;
         }
         let slab = self.slab(id);
         let every = (self.settings.slab_size / BYTES_PER_READ).max(MIN_READS) as u32;
-        if slab.disk_reads.fetch_add(1, Relaxed) % every != every - 1 {
+        if slab.device_reads.fetch_add(1, Relaxed) % every != every - 1 {
             return;
         }
         let mean = self.climate.heat.load(Relaxed) / self.climate.slabs.load(Relaxed).max(1);

@@ -21,8 +21,8 @@ impl Tier {
         let pool = self.pool.lock();
         let mut stats = Stats {
             memory_slabs: (pool.allocated - pool.free_memory.len()) as u64,
-            disk_slabs: (pool.places - pool.free_places.len()) as u64,
-            disk_capacity: pool.places as u64,
+            device_slabs: (pool.places - pool.free_places.len()) as u64,
+            max_device_slabs: pool.places as u64,
             ..pool.stats
         };
         drop(pool);
@@ -37,7 +37,7 @@ impl Tier {
             hits: stats.hits.saturating_sub(counters.unreadable.load(Relaxed)),
             misses: stats.misses + counters.failed.load(Relaxed),
             evictions: counters.evictions.load(Relaxed),
-            disk_reads: counters.disk_reads.load(Relaxed),
+            device_reads: counters.device_reads.load(Relaxed),
             read_errors: counters.read_errors.load(Relaxed),
             checksum_errors: counters.checksum_errors.load(Relaxed),
             index_bytes: (self.index.bytes() + self.hints.load(Relaxed) * size_of::<u32>()) as u64,
@@ -57,7 +57,7 @@ impl Tier {
             if home.generation != 0 {
                 let class = &mut classes[home.class];
                 class.memory_slabs += u64::from(home.memory.is_some());
-                class.disk_slabs += u64::from(home.memory.is_none());
+                class.device_slabs += u64::from(home.memory.is_none());
                 class.items += u64::from(slab.live.load(Relaxed));
             }
         }

@@ -93,7 +93,7 @@ struct Slab {
     hints: Mutex<Vec<u32>>,
     /// The entries that point here. It changes under their shards' locks.
     live: AtomicU32,
-    disk_reads: AtomicU32,
+    device_reads: AtomicU32,
     /// Hits, and items hit, as the module `heat` keeps them.
     heat: AtomicU64,
     reach: AtomicU64,
@@ -106,7 +106,7 @@ struct Counters {
     /// Those of them that were not tried again.
     failed: AtomicU64,
     evictions: AtomicU64,
-    disk_reads: AtomicU64,
+    device_reads: AtomicU64,
     read_errors: AtomicU64,
     checksum_errors: AtomicU64,
 }

@@ -63,7 +63,7 @@ impl Tier {
         drop(pool);
 
         let slab = self.slab(id);
-        slab.disk_reads.store(0, Relaxed);
+        slab.device_reads.store(0, Relaxed);
         let memory = slab.home.write().memory.take();
 
         let mut pool = self.pool.lock();

@@ -15,6 +15,15 @@ fn cache() -> SlabCache {
 }
 
 #[test]
+fn the_cache_and_its_errors_cross_threads() {
+    fn shared<T: Send + Sync + 'static>() {}
+    fn error<T: std::error::Error + Send + Sync + 'static>() {}
+    shared::<(SlabCache, xslab::Builder, Put, xslab::Item)>();
+    error::<Error>();
+    error::<xslab::BuildError>();
+}
+
+#[test]
 fn conditions_decide_what_is_stored() {
     let cache = cache();
     let put = |value: &str, options| cache.put("k", value, options).unwrap();

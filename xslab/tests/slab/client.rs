@@ -1,5 +1,6 @@
 //! Just enough of a client.
 
+use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
@@ -77,16 +78,21 @@ impl Client {
         self.values()
     }
 
-    /// One figure of `stats`, `stats slabs` or `stats settings`.
-    pub fn stat(&mut self, topic: &str, name: &str) -> String {
+    /// The names and values that `stats TOPIC` gives.
+    pub fn stats(&mut self, topic: &str) -> BTreeMap<String, String> {
         self.send(format!("stats {topic}\r\n"));
-        let lines =
-            std::iter::repeat_with(|| self.line()).take_while(|line| line.starts_with("STAT"));
-        let prefix = format!("STAT {name} ");
-        let found: Vec<String> = lines
-            .filter_map(|line| Some(line.strip_prefix(&prefix)?.into()))
-            .collect();
-        assert_eq!(found.len(), 1, "{name}");
-        found.concat()
+        let mut stats = BTreeMap::new();
+        loop {
+            let line = self.line();
+            let ["STAT", name, value] = line.split(' ').collect::<Vec<_>>()[..] else {
+                assert_eq!(line, "END");
+                return stats;
+            };
+            assert_eq!(stats.insert(name.into(), value.into()), None, "{name}");
+        }
+    }
+
+    pub fn stat(&mut self, topic: &str, name: &str) -> String {
+        self.stats(topic).remove(name).expect(name)
     }
 }

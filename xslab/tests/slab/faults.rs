@@ -1,7 +1,7 @@
 //! A device that fails gives misses and errors, never wrong data, and costs no slab.
 
 use xslab::testing::{drain_all, promote_oldest, validate};
-use xslab::{Drain, Error};
+use xslab::{DrainMode, Error};
 
 use crate::ram::{Fault, Ram};
 use crate::{by_fours, fill, key, present, value};
@@ -9,7 +9,7 @@ use crate::{by_fours, fill, key, present, value};
 #[test]
 fn failed_writes_lose_their_items_and_nothing_else() {
     for fault in [Fault::TornWrite, Fault::DiskFull] {
-        for drain in [Drain::Blocking, Drain::Async] {
+        for drain in [DrainMode::Blocking, DrainMode::Async] {
             let ram = Ram::new(8);
             let cache = ram.cache(2, |builder| by_fours(builder).drain(drain));
             ram.with(|state| state.fault = Some(fault));

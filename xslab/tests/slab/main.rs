@@ -15,7 +15,7 @@ mod random;
 mod server;
 mod slabs;
 
-use xslab::{Builder, Drain, SlabCache};
+use xslab::{Builder, DrainMode, SlabCache};
 
 fn key(number: usize) -> String {
     format!("key{number}")
@@ -30,7 +30,7 @@ fn value(number: usize, len: usize) -> Vec<u8> {
 
 /// One class of four items a slab, and no threads, so that every move can be foreseen.
 fn by_fours(builder: Builder) -> Builder {
-    builder.chunk_sizes([1024]).drain(Drain::Blocking)
+    builder.chunk_sizes([1024]).drain(DrainMode::Blocking)
 }
 
 fn fill(cache: &SlabCache, numbers: std::ops::Range<usize>) {

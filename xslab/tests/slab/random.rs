@@ -5,7 +5,7 @@ use std::thread;
 
 use fastrand::Rng;
 use xslab::testing::{drain_all, evict_one, promote_oldest, validate};
-use xslab::{Drain, Eviction, SlabCache};
+use xslab::{DrainMode, Eviction, SlabCache};
 
 use crate::ram::{Fault, Ram};
 use crate::{key, value};
@@ -16,7 +16,7 @@ fn any_cache(ram: &Ram, rng: &mut Rng) -> SlabCache {
             .seed(rng.u64(..))
             .growth_factor(4.0)
             .index_memory(48 * rng.choice([7, 56, 500]).unwrap())
-            .drain(rng.choice([Drain::Async, Drain::Blocking]).unwrap())
+            .drain(rng.choice([DrainMode::Async, DrainMode::Blocking]).unwrap())
             .eviction(
                 rng.choice([Eviction::LeastPopular, Eviction::Oldest])
                     .unwrap(),

@@ -76,7 +76,7 @@ fn commands_answer_alike_from_memory_and_from_the_device() {
                 drain_all(rig.cache);
             }
         }
-        assert_eq!(rig.cache.stats().disk_reads > 0, on_device);
+        assert_eq!(rig.cache.stats().device_reads > 0, on_device);
         assert_eq!(client.stat("", "get_hits"), "5");
         assert_eq!(client.stat("", "cmd_set"), "11");
     }

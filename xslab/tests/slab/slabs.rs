@@ -3,7 +3,7 @@
 use std::thread;
 
 use xslab::testing::{drain_all, evict_one, promote_oldest, settle, validate};
-use xslab::{Drain, Eviction, SlabCache};
+use xslab::{DrainMode, Eviction, SlabCache};
 
 use crate::ram::{Ram, SLAB};
 use crate::{by_fours, fill, key, present, value};
@@ -27,7 +27,7 @@ fn a_miss_reads_nothing_and_a_hit_reads_once() {
         "the last 8 are in memory"
     );
     let stats = cache.stats();
-    assert_eq!((stats.hits, stats.misses, stats.disk_reads), (39, 41, 31));
+    assert_eq!((stats.hits, stats.misses, stats.device_reads), (39, 41, 31));
 }
 
 #[test]
@@ -161,7 +161,7 @@ fn a_drained_slab_serves_reads_from_memory_until_that_is_needed() {
 
 #[test]
 fn a_full_index_evicts_even_from_memory() {
-    for drain in [Drain::Blocking, Drain::Async] {
+    for drain in [DrainMode::Blocking, DrainMode::Async] {
         for (capacity, memory) in [(1, 8), (3, 8), (10, 8), (30, 2), (100, 2)] {
             let choose = |builder| by_fours(builder).drain(drain).index_memory(48 * capacity);
             let cache = Ram::new(64).cache(memory, choose);
@@ -179,7 +179,7 @@ fn a_full_index_evicts_even_from_memory() {
 
 #[test]
 fn every_class_gets_a_slab_whatever_the_limit() {
-    for drain in [Drain::Blocking, Drain::Async] {
+    for drain in [DrainMode::Blocking, DrainMode::Async] {
         let cache = Ram::new(64).cache(0, |builder| builder.drain(drain));
         let classes = cache.class_stats();
         for round in 0..2 {
@@ -199,7 +199,9 @@ fn every_class_gets_a_slab_whatever_the_limit() {
 #[test]
 fn classes_grow_by_the_factor_up_to_a_whole_slab() {
     let sizes = |factor| {
-        let cache = Ram::new(1).cache(1, |builder| builder.growth_factor(factor).min_chunk(80));
+        let cache = Ram::new(1).cache(1, |builder| {
+            builder.growth_factor(factor).min_chunk_size(80)
+        });
         cache
             .class_stats()
             .iter()
@@ -215,7 +217,8 @@ fn classes_grow_by_the_factor_up_to_a_whole_slab() {
 #[test]
 fn overwrites_do_not_grow_the_index_past_48_bytes_an_item() {
     const ITEMS: usize = 1400;
-    let choose = |builder: xslab::Builder| builder.drain(Drain::Blocking).index_memory(48 * ITEMS);
+    let choose =
+        |builder: xslab::Builder| builder.drain(DrainMode::Blocking).index_memory(48 * ITEMS);
     let cache = Ram::new(400).cache(2, choose);
     // Each slab keeps a few items alive among many dead ones.
     for step in 0..15_000 {

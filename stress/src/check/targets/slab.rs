@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use xslab::testing::{self, Device};
-use xslab::{Drain, Error, Eviction, Outcome, Put, SlabCache};
+use xslab::{DrainMode, Error, Eviction, Outcome, Put, SlabCache};
 
 use super::Target;
 use crate::check::history::{Register, Saw, Step};
@@ -76,13 +76,13 @@ struct Slabs {
 
 pub fn targets() -> [Target; 2] {
     [
-        ("slab/async", Drain::Async),
-        ("slab/blocking", Drain::Blocking),
+        ("slab/async", DrainMode::Async),
+        ("slab/blocking", DrainMode::Blocking),
     ]
     .map(|(name, drain)| Target::new(name, move |round, rng| build(round, rng, drain)))
 }
 
-fn build(round: &Arc<Round>, rng: &mut Rng, drain: Drain) -> Slabs {
+fn build(round: &Arc<Round>, rng: &mut Rng, drain: DrainMode) -> Slabs {
     let builder = SlabCache::builder("")
         .slab_size(SLAB)
         .chunk_sizes([256, 1024])
