@@ -3,9 +3,9 @@
 mod workload;
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use xslab::{Drain, Eviction, SlabCache};
+use xslab::{DrainMode, Eviction, SlabCache};
 
 use self::workload::{Client, Data};
 use crate::measure::{Latency, Summary, interleave, run_for, run_to_end};
@@ -124,7 +124,10 @@ struct Round {
 }
 
 fn drains(args: &Args, threads: usize) -> Result<Table> {
-    const MODES: [(&str, Drain); 2] = [("blocking", Drain::Blocking), ("async", Drain::Async)];
+    const MODES: [(&str, DrainMode); 2] = [
+        ("blocking", DrainMode::Blocking),
+        ("async", DrainMode::Async),
+    ];
     const LOADS: [(&str, u8); 3] = [("10% sets", 10), ("50% sets", 50), ("only sets", 100)];
 
     let [p50, p99, p999] = Column::percentiles().map(Column::in_micros);
@@ -149,7 +152,7 @@ fn drains(args: &Args, threads: usize) -> Result<Table> {
     );
     let data = args.data(8)?;
     let progress = Progress::new("drains", (LOADS.len() * MODES.len() * args.rounds) as u64);
-    let open = |&(_, drain): &(_, Drain)| {
+    let open = |&(_, drain): &(_, DrainMode)| {
         args.filled_cache(12, &data, |cache| {
             cache.drain(drain).direct_io(!args.buffered)
         })
@@ -162,11 +165,13 @@ fn drains(args: &Args, threads: usize) -> Result<Table> {
         let rounds = interleave(MODES.len(), args.rounds, |mode| {
             let (cache, clients) = (&caches[mode], &mut clients[mode]);
             let before = cache.stats();
-            let run = run_for(clients, args.seconds / args.rounds as u32, |client| {
+            let mut run = run_for(clients, args.seconds / args.rounds as u32, |client| {
                 client.request(cache)
             })?;
-            // Drains left over must not run in the other mode's time.
+            // Drains left over count in this mode's time, and must not run in the other's.
+            let stopped = Instant::now();
             xslab::testing::settle(cache);
+            run.elapsed += stopped.elapsed();
             progress.advance(1);
             Ok(Round {
                 mops: run.mops(),
@@ -233,7 +238,7 @@ fn policies(args: &Args, threads: usize) -> Result<Table> {
             Column::int("threads"),
             Column::int("requests"),
             Column::percent("miss_ratio", 2),
-            Column::float("disk_reads_per_hit", 3),
+            Column::float("device_reads_per_hit", 3),
             Column::int("promoted_slabs"),
             Column::int("drained_slabs"),
         ],
@@ -262,7 +267,7 @@ fn policies(args: &Args, threads: usize) -> Result<Table> {
                 threads,
                 run.total_ops,
                 misses as f64 / (hits + misses) as f64,
-                (after.disk_reads - before.disk_reads) as f64 / hits as f64,
+                (after.device_reads - before.device_reads) as f64 / hits as f64,
                 after.promoted_slabs - before.promoted_slabs,
                 after.drained_slabs - before.drained_slabs,
             ]);
@@ -271,12 +276,12 @@ fn policies(args: &Args, threads: usize) -> Result<Table> {
     }
     table.note(format!(
         "Gets, with a set after each miss; the popular keys change {} times. One run each; a \
-         promotion reads a whole slab, and is not counted as a disk read.",
+         promotion reads a whole slab, and is not counted as a read.",
         PHASES - 1
     ));
     table.chart(Chart::bars("Miss ratio", "eviction", &["miss_ratio"]).by("promotion"));
     table.chart(
-        Chart::bars("Disk reads a hit", "eviction", &["disk_reads_per_hit"]).by("promotion"),
+        Chart::bars("Device reads a hit", "eviction", &["device_reads_per_hit"]).by("promotion"),
     );
     Ok(table)
 }
