@@ -9,6 +9,13 @@ use std::cell as imp;
 ///
 /// Under loom, an access that is not ordered after every conflicting one fails the model. A
 /// pointer that leaves the closure stays valid, but later accesses through it are not checked.
+///
+/// ```
+/// let cell = xsync::cell::UnsafeCell::new(1);
+/// // SAFETY: no other thread can reach the cell.
+/// cell.with_mut(|number| unsafe { *number += 1 });
+/// assert_eq!(cell.into_inner(), 2);
+/// ```
 #[derive(Debug)]
 #[repr(transparent)]
 pub struct UnsafeCell<T>(imp::UnsafeCell<T>);

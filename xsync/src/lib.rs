@@ -12,11 +12,7 @@ mod index;
 mod locks;
 pub mod model;
 mod padded;
-#[cfg(any(feature = "epoch", feature = "seize"))]
-pub mod reclaim;
 mod spin;
-#[doc(hidden)]
-pub mod unwind;
 
 #[cfg(loom)]
 use loom as backend;
@@ -26,11 +22,16 @@ use shuttle as backend;
 use std as backend;
 
 pub use backend::{sync::Arc, thread_local};
-pub use backoff::Backoff;
-pub use index::thread_index;
 pub use locks::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
-pub use padded::CachePadded;
-pub use spin::RawSpinLock;
+
+// For the crates of this workspace, which pin this one's version. No stable API.
+#[cfg(any(feature = "epoch", feature = "seize"))]
+#[doc(hidden)]
+pub mod reclaim;
+#[doc(hidden)]
+pub mod unwind;
+#[doc(hidden)]
+pub use {backoff::Backoff, index::thread_index, padded::CachePadded, spin::RawSpinLock};
 
 /// Whether this build runs under loom or shuttle. Shrink sizes by it, so that rare paths run.
 pub const MODEL: bool = cfg!(any(loom, shuttle));
@@ -52,6 +53,8 @@ pub mod hint {
 }
 
 /// Threads.
+///
+/// There is no `scope`, which loom lacks: share data by [`Arc`].
 pub mod thread {
     pub use crate::backend::thread::{
         Builder, JoinHandle, LocalKey, Thread, ThreadId, current, park, spawn, yield_now,
@@ -67,6 +70,7 @@ pub mod thread {
     }
 
     /// The number of cores to size stripes for: at least 1, and always 2 in a model.
+    #[doc(hidden)]
     pub fn parallelism() -> usize {
         // The system is asked once, as the answer can cost several file reads.
         static CORES: std::sync::OnceLock<usize> = std::sync::OnceLock::new();

@@ -19,7 +19,14 @@ fn acquired<G>(result: TryLockResult<G>) -> Option<G> {
     }
 }
 
-/// [`std::sync::Mutex`] without poisoning.
+/// [`std::sync::Mutex`] without poisoning: after a panic under the lock, the next holder gets the
+/// value as it was left. It is not reentrant, and [`new`](Self::new) is not `const`.
+///
+/// ```
+/// let names = xsync::Mutex::new(vec!["ada"]);
+/// names.lock().push("alan");
+/// assert_eq!(names.into_inner(), ["ada", "alan"]);
+/// ```
 #[derive(Debug, Default)]
 pub struct Mutex<T>(imp::Mutex<T>);
 
@@ -52,7 +59,13 @@ impl<T> Mutex<T> {
     }
 }
 
-/// [`std::sync::RwLock`] without poisoning.
+/// [`std::sync::RwLock`] without poisoning, like [`Mutex`].
+///
+/// ```
+/// let limit = xsync::RwLock::new(1);
+/// *limit.write() = 2;
+/// assert_eq!(*limit.read(), 2);
+/// ```
 #[derive(Debug, Default)]
 pub struct RwLock<T>(imp::RwLock<T>);
 
@@ -97,7 +110,22 @@ impl<T> RwLock<T> {
     }
 }
 
-/// [`std::sync::Condvar`] without poisoning.
+/// [`std::sync::Condvar`] without poisoning, for the guards of a [`Mutex`].
+///
+/// ```
+/// use xsync::{Arc, Condvar, Mutex, thread};
+///
+/// let shared = Arc::new((Mutex::new(false), Condvar::new()));
+/// let theirs = Arc::clone(&shared);
+/// thread::spawn(move || {
+///     *theirs.0.lock() = true;
+///     theirs.1.notify_one();
+/// });
+/// let mut ready = shared.0.lock();
+/// while !*ready {
+///     ready = shared.1.wait(ready);
+/// }
+/// ```
 #[derive(Debug, Default)]
 pub struct Condvar(imp::Condvar);
 

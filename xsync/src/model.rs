@@ -13,12 +13,21 @@
 ///
 /// # Panics
 ///
-/// If `test` panics, deadlocks or, under loom, races in any schedule.
+/// If `test` panics, deadlocks or, under loom, races in any schedule, or if one of the variables
+/// above cannot be parsed.
 pub fn check(test: impl Fn() + Send + Sync + 'static) {
     Model::new().check(test);
 }
 
-/// The bounds of a model run.
+/// The bounds of a model run. Its time grows exponentially with loom's, and in step with shuttle's.
+///
+/// ```
+/// use xsync::{model::Model, thread};
+///
+/// Model::new().preemptions(3).schedules(200).check(|| {
+///     assert_eq!(thread::spawn(|| 7).join().unwrap(), 7);
+/// });
+/// ```
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct Model {
