@@ -60,7 +60,7 @@ fn run<S: Strategy<u8, Box<u8>>>(mask: u8, calls: &[[u8; 3]]) {
                     1 => (Op::Set(value()), model.insert(key, value())),
                     _ => (Op::Remove, model.remove(&key)),
                 };
-                assert_eq!(table.compute(key, |_| op), displaced);
+                assert_eq!(table.compute(key, |_| op).into_old(), displaced);
             }
             5 => {
                 (&table).extend(run_of_keys.clone().map(|key| (key, value())));

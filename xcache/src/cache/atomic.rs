@@ -79,7 +79,6 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let found = access.find(&key);
         let present = found.map(|place| &*access.use_value(place));
         match (core.locked_call(|| decide(present)), found) {
-            (Op::Keep, _) => Computed::Unchanged,
             (Op::Set(value), _) => {
                 let weight = core.locked_call(|| core.weigh(&key, &value));
                 match access.store(found, (key, value), weight, None) {
@@ -97,6 +96,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
                 access.void_load(&key);
                 Computed::Unchanged
             }
+            (Op::Keep, _) => Computed::Unchanged,
+            _ => unreachable!("this crate is released with the one that defines `Op`"),
         }
     }
 

@@ -101,14 +101,14 @@ fn clear_empties_both_tables_and_they_fill_again() {
 
 #[test]
 fn impossible_sizes_are_errors() {
-    assert_eq!(Cache::new(0).unwrap_err(), BuildError::ZeroCapacity);
+    assert_eq!(Cache::new(0).unwrap_err(), BuildError::NoCapacity);
     for entries in [1_000_000_000, usize::MAX] {
         assert_eq!(Cache::new(entries).unwrap_err(), BuildError::TooLarge);
         let built = Cache::builder(1).negative(entries).build();
         assert_eq!(built.unwrap_err(), BuildError::TooLarge);
     }
     let built = Cache::builder(1).loop_limit(usize::MAX).build();
-    assert_eq!(built.unwrap_err(), BuildError::LoopLimit(usize::MAX));
+    assert!(matches!(built.unwrap_err(), BuildError::Parameter(_)));
 }
 
 #[test]

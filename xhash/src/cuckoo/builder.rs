@@ -94,10 +94,13 @@ impl<K, V, S> Builder<K, V, S> {
 
     fn shape(&self) -> Result<Shape, BuildError> {
         if !(1..=MAX_SLOTS).contains(&self.slots) {
-            return Err(BuildError::Slots(self.slots));
+            let rule = format!("a bucket has 1 to {MAX_SLOTS} slots, not {}", self.slots);
+            return Err(BuildError::Parameter(rule));
         }
         if self.loop_limit > MAX_LOOP_LIMIT {
-            return Err(BuildError::LoopLimit(self.loop_limit));
+            let limit = self.loop_limit;
+            let rule = format!("the loop limit is {MAX_LOOP_LIMIT} at most, not {limit}");
+            return Err(BuildError::Parameter(rule));
         }
         let bits = match self.bits {
             Some(bits) => bits,
@@ -121,7 +124,7 @@ impl<K, V, S> Builder<K, V, S> {
             _ => 92,
         };
         match self.entries {
-            0 => Err(BuildError::ZeroCapacity),
+            0 => Err(BuildError::NoCapacity),
             1..=MAX_CAPACITY => {
                 let capacity = self.entries as u64 * 100 / percent + MARGIN;
                 let buckets = capacity.div_ceil(2 * self.slots as u64);
@@ -153,34 +156,33 @@ impl<K, V, S> fmt::Debug for Builder<K, V, S> {
 }
 
 /// Why a cuckoo table could not be built.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum BuildError {
     /// Room for no entry was asked for.
-    ZeroCapacity,
-    /// This number of slots a bucket is not from 1 to 16.
-    Slots(usize),
-    /// This loop limit is above 65,536.
-    LoopLimit(usize),
+    NoCapacity,
+    /// A setting is out of range. The text names it and gives the range.
+    Parameter(String),
     /// The table would have more than 2^29 slots.
     TooLarge,
-    /// The allocator refused this many bytes.
-    OutOfMemory(u64),
+    /// The allocator refused the memory.
+    #[non_exhaustive]
+    OutOfMemory {
+        /// The size of the table's slots.
+        bytes: u64,
+    },
 }
 
 impl fmt::Display for BuildError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::ZeroCapacity => write!(f, "a cuckoo table needs room for at least one entry"),
-            Self::Slots(slots) => write!(f, "a bucket has 1 to {MAX_SLOTS} slots, not {slots}"),
-            Self::LoopLimit(limit) => {
-                write!(f, "the loop limit is {MAX_LOOP_LIMIT} at most, not {limit}")
-            }
+            Self::NoCapacity => write!(f, "a cuckoo table needs room for at least one entry"),
+            Self::Parameter(rule) => f.write_str(rule),
             Self::TooLarge => write!(
                 f,
                 "the cuckoo table would need more than its limit of {MAX_CAPACITY} slots"
             ),
-            Self::OutOfMemory(bytes) => {
+            Self::OutOfMemory { bytes } => {
                 write!(f, "could not allocate {bytes} bytes for the cuckoo table")
             }
         }

@@ -11,14 +11,6 @@ use super::storage::Storage;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
-    /// Buckets in each of the two partitions.
-    pub buckets: usize,
-    /// Slots in each bucket.
-    pub slots: usize,
-    /// Slots in the whole table.
-    pub capacity: usize,
-    /// Slots in use.
-    pub len: usize,
     /// Calls of `get`, `read` and `update` that found their key.
     pub hits: u64,
     /// Calls of `get`, `read` and `update` that did not.
@@ -33,6 +25,14 @@ pub struct Stats {
     pub displacements: u64,
     /// Entries dropped to make room.
     pub evictions: u64,
+    /// Buckets in each of the two partitions.
+    pub buckets: usize,
+    /// Slots in each bucket.
+    pub slots: usize,
+    /// Slots in the whole table.
+    pub capacity: usize,
+    /// Slots in use.
+    pub len: usize,
 }
 
 impl Stats {

@@ -21,7 +21,7 @@ use xsync::atomic::Ordering::Relaxed;
 use xsync::atomic::{AtomicU32, AtomicUsize};
 use xsync::{CachePadded, MODEL, Mutex, MutexGuard};
 
-use super::BuildError;
+use super::{BuildError, Stats};
 use crate::Equivalent;
 
 pub(super) const MAX_SLOTS: usize = 16;
@@ -103,23 +103,12 @@ pub(super) struct Entry<K, V> {
     pub value: V,
 }
 
-/// Statistics, kept by stripe so that counting needs no shared write of its own.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Counters {
-    pub hits: u64,
-    pub misses: u64,
-    pub inserts: u64,
-    pub replacements: u64,
-    pub removals: u64,
-    pub displacements: u64,
-    pub evictions: u64,
-}
-
 struct Stripe<K, V> {
     slots: Box<[Option<Entry<K, V>>]>,
     /// How many calls of `clear` have swept this stripe.
     sweeps: u64,
-    counters: Counters,
+    /// This stripe's share of the counts, so that counting needs no shared write of its own.
+    counters: Stats,
 }
 
 type StripeLock<K, V> = CachePadded<Mutex<Stripe<K, V>>>;
@@ -143,7 +132,7 @@ impl<K, V> Storage<K, V> {
             let mut slots = Vec::new();
             match slots.try_reserve_exact(count) {
                 Ok(()) => Ok(slots),
-                Err(_) => Err(BuildError::OutOfMemory(bytes)),
+                Err(_) => Err(BuildError::OutOfMemory { bytes }),
             }
         };
         // Ask for the whole once: a system that overcommits would grant an impossible size piece
@@ -157,7 +146,7 @@ impl<K, V> Storage<K, V> {
             Ok(CachePadded::new(Mutex::new(Stripe {
                 slots: slots.into_boxed_slice(),
                 sweeps: 0,
-                counters: Counters::default(),
+                counters: Stats::default(),
             })))
         });
         Ok(Self {
@@ -219,7 +208,7 @@ impl<K, V> Storage<K, V> {
         sweep.finish();
     }
 
-    pub fn counters(&self) -> impl Iterator<Item = Counters> {
+    pub fn counters(&self) -> impl Iterator<Item = Stats> {
         self.stripes.iter().map(|stripe| stripe.lock().counters)
     }
 }
@@ -276,7 +265,7 @@ impl<K, V> Bucket<'_, K, V> {
     }
 
     #[inline]
-    pub fn counters(&mut self) -> &mut Counters {
+    pub fn counters(&mut self) -> &mut Stats {
         &mut self.stripe.counters
     }
 

@@ -97,6 +97,15 @@ impl<K, V, S, H> Builder<K, V, S, H> {
     }
 }
 
+impl<K, V, S, H: Clone> Clone for Builder<K, V, S, H> {
+    fn clone(&self) -> Self {
+        Self {
+            hasher: self.hasher.clone(),
+            ..*self
+        }
+    }
+}
+
 impl<K, V, S, H> fmt::Debug for Builder<K, V, S, H> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Builder")

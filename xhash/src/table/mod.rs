@@ -10,6 +10,7 @@ mod builder;
 mod group;
 mod lanes;
 mod locks;
+mod outcome;
 mod pinned;
 mod reentry;
 mod resize;
@@ -19,11 +20,11 @@ pub mod strategy;
 mod walk;
 
 use std::hash::{BuildHasher, Hash};
-use std::{error, fmt};
 
 use xsync::atomic::Ordering::Relaxed;
 
 pub use builder::Builder;
+pub use outcome::{Computed, Refused, ReserveError, Stats};
 pub use pinned::Pinned;
 pub use walk::{IntoIter, Iter};
 
@@ -53,7 +54,9 @@ use strategy::{Adaptive, Strategy};
 /// assert_eq!(words.len(), 4);
 /// ```
 ///
-/// `S` is the way that it locks. Every [strategy] has the same methods and the same guarantees.
+/// `S` is the way that it locks, and `H` the hasher: a table with the default locking and the hasher
+/// of `std` is a `Table<K, V, Adaptive, RandomState>`. Every [strategy] has the same methods and
+/// the same guarantees.
 ///
 /// # Guarantees
 ///
@@ -66,7 +69,7 @@ use strategy::{Adaptive, Strategy};
 /// - If `Hash`, `Eq`, `Clone`, `Drop` or a closure panics, no lock stays held and the table stays
 ///   usable and consistent.
 ///
-/// # Code that runs under a lock
+/// # Panics, and code that runs under a lock
 ///
 /// Closures, and the `Hash`, `Eq` and `Clone` of keys and values, run under a lock that other keys
 /// share. Keep them short, and do not call the same table from them. From a closure, such a call
@@ -262,9 +265,9 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
     ///
     /// If it has, the key and value come back.
     #[inline]
-    pub fn insert_if_absent(&self, key: K, value: V) -> Result<(), (K, V)> {
+    pub fn insert_if_absent(&self, key: K, value: V) -> Result<(), Refused<K, V>> {
         let Search::Vacant(gap) = self.search(&key) else {
-            return Err((key, value));
+            return Err(Refused { key, value });
         };
         gap.insert((key, value), |key| self.hash(key));
         Ok(())
@@ -329,11 +332,11 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
         None
     }
 
-    /// Shows `decide` the value of `key`, if any, and atomically does what it says. Returns the
-    /// value that this replaced or removed. `decide` is called exactly once.
+    /// Shows `decide` the value of `key`, if any, and atomically does what it says. `decide` is
+    /// called exactly once.
     ///
     /// ```
-    /// use xhash::{Op, Table};
+    /// use xhash::{Op, Table, table::Computed};
     ///
     /// let users = Table::new();
     /// users.insert("file", 2);
@@ -342,24 +345,25 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
     ///     Some(1) => Op::Remove,
     ///     Some(count) => Op::Set(count - 1),
     /// };
-    /// assert_eq!(users.compute("file", release), Some(2));
-    /// assert_eq!(users.compute("file", release), Some(1));
+    /// assert_eq!(users.compute("file", release), Computed::Replaced(2));
+    /// assert_eq!(users.compute("file", release), Computed::Removed(1));
     /// assert!(users.is_empty());
     /// ```
     #[inline]
-    pub fn compute(&self, key: K, decide: impl FnOnce(Option<&V>) -> Op<V>) -> Option<V> {
+    pub fn compute(&self, key: K, decide: impl FnOnce(Option<&V>) -> Op<V>) -> Computed<V> {
         match self.search(&key) {
             Search::Occupied(found) => match self.call(|| decide(Some(&found.entry().1))) {
-                Op::Keep => None,
-                Op::Set(value) => Some(found.replace(value).into_inner()),
-                Op::Remove => Some(Departed::<V>::into_inner(found.remove())),
+                Op::Keep => Computed::Unchanged,
+                Op::Set(value) => Computed::Replaced(found.replace(value).into_inner()),
+                Op::Remove => Computed::Removed(found.remove().into_inner()),
             },
-            Search::Vacant(gap) => {
-                if let Op::Set(value) = self.call(|| decide(None)) {
+            Search::Vacant(gap) => match self.call(|| decide(None)) {
+                Op::Keep | Op::Remove => Computed::Unchanged,
+                Op::Set(value) => {
                     gap.insert((key, value), |key| self.hash(key));
+                    Computed::Stored
                 }
-                None
-            }
+            },
         }
     }
 
@@ -411,32 +415,3 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
         self.buckets.shrink_to(capacity);
     }
 }
-
-/// A table's size and contention, from [`Table::stats`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Stats {
-    /// The buckets in use.
-    pub buckets: usize,
-    /// The locks that the buckets share, or `None` if each has its own.
-    pub stripes: Option<usize>,
-    /// How often a bucket was locked. It is 0 unless the strategy is
-    /// [`Counted`](strategy::Counted), and leaves out lock-free reads.
-    pub acquisitions: u64,
-    /// How many of those had to wait for another thread.
-    pub contended: u64,
-}
-
-/// [`Table::try_reserve`] could not get the memory.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ReserveError {
-    entries: usize,
-}
-
-impl fmt::Display for ReserveError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "no memory for a table of {} entries", self.entries)
-    }
-}
-
-impl error::Error for ReserveError {}

@@ -36,6 +36,11 @@ use super::store::Inline;
 ///
 /// The strategies whose readers lock take any `K` and `V`. The [`LockFree`] ones need both to be
 /// `Clone + Send + Sync + 'static`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a locking strategy for a table from `{K}` to `{V}`",
+    note = "the hasher is the fourth parameter: `Table<K, V, Adaptive, Hasher>`",
+    note = "`Epoch` and `Seize` need keys and values that are `Clone + Send + Sync + 'static`"
+)]
 pub trait Strategy<K, V>: Parts<K, V> {}
 
 /// A strategy whose readers take no lock, so that its tables can be [pinned](super::Table::pin).
@@ -57,7 +62,7 @@ mod sealed {
 macro_rules! inline_strategies {
     ($($(#[$doc:meta])* $name:ident $(($marker:ty))? => $locks:ty;)*) => {$(
         $(#[$doc])*
-        #[derive(Debug)]
+        #[derive(Clone, Copy, Debug, Default)]
         #[non_exhaustive]
         pub struct $name $((PhantomData<$marker>))?;
 
@@ -108,7 +113,7 @@ macro_rules! lock_free_strategies {
     ($($(#[$doc:meta])* $name:ident if $feature:literal;)*) => {$(
         $(#[$doc])*
         #[cfg(feature = $feature)]
-        #[derive(Debug)]
+        #[derive(Clone, Copy, Debug, Default)]
         #[non_exhaustive]
         pub struct $name;
 
@@ -155,7 +160,7 @@ lock_free_strategies! {
 /// table.insert(1, 1);
 /// assert_eq!((table.stats().acquisitions, table.stats().contended), (1, 0));
 /// ```
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Counted<S>(PhantomData<S>);
 
 impl<K, V, S: Strategy<K, V>> Parts<K, V> for Counted<S> {

@@ -45,12 +45,12 @@ fn n_keys_stay_in_a_table_for_n() {
 #[test]
 fn impossible_sizes_are_errors() {
     let refusal = |entries| CuckooTable::<u64, u64>::new(entries).unwrap_err();
-    assert_eq!(refusal(0), BuildError::ZeroCapacity);
+    assert_eq!(refusal(0), BuildError::NoCapacity);
     assert_eq!(refusal(1_000_000_000), BuildError::TooLarge);
     assert_eq!(refusal(usize::MAX), BuildError::TooLarge);
     // 256 TiB: more than a process can address.
     let huge = CuckooTable::<u64, [u8; 1 << 19]>::new(400_000_000).map(drop);
-    assert!(matches!(huge, Err(BuildError::OutOfMemory(_))));
+    assert!(matches!(huge, Err(BuildError::OutOfMemory { .. })));
 }
 
 #[test]

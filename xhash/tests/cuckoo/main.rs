@@ -117,11 +117,11 @@ fn keys_in_use_outlive_a_stream_of_others_in_a_large_table() {
 #[test]
 fn settings_out_of_range_are_refused_with_their_cause() {
     let refusal = |builder: Builder<u64, u64>| builder.build().unwrap_err();
-    assert_eq!(refusal(shaped(4, 0, 0)), BuildError::Slots(0));
+    assert!(matches!(refusal(shaped(4, 0, 0)), BuildError::Parameter(_)));
     let error = refusal(shaped(4, 17, 0));
     assert_eq!(error.to_string(), "a bucket has 1 to 16 slots, not 17");
     let error = refusal(shaped(4, 4, 0).loop_limit(65_537));
-    assert_eq!(error, BuildError::LoopLimit(65_537));
+    assert!(error.to_string().ends_with("65536 at most, not 65537"));
     for bits in [27, 32, 64, u32::MAX] {
         assert_eq!(refusal(shaped(bits, 4, 0)), BuildError::TooLarge);
     }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use xhash::Op;
+use xhash::table::Computed;
 use xhash::table::strategy::Strategy;
 
 use crate::support::{Census, Id, Item, Items, Masked, contents, items};
@@ -24,7 +25,10 @@ fn step<S: Strategy<Item, Item>>(
         }
         300..400 => {
             let refused = table.insert_if_absent(key(), value()).err();
-            assert_eq!(refused.map(|(k, v)| (k.id, v.id)), before.map(|_| (k, v)));
+            assert_eq!(
+                refused.map(|it| (it.key.id, it.value.id)),
+                before.map(|_| (k, v))
+            );
             before.or(Some(v))
         }
         400..450 => {
@@ -43,16 +47,23 @@ fn step<S: Strategy<Item, Item>>(
             Some(before.map_or(v, |old| old + 1))
         }
         550..650 => {
-            let (op, displaced, after) = match v % 3 {
-                0 => (Op::Keep, None, before),
-                1 => (Op::Set(value()), before, Some(v)),
-                _ => (Op::Remove, before, None),
+            let (op, after) = match v % 3 {
+                0 => (Op::Keep, before),
+                1 => (Op::Set(value()), Some(v)),
+                _ => (Op::Remove, None),
             };
             let decide = |seen: Option<&Item>| {
                 assert_eq!(seen.map(|seen| seen.id), before);
                 op
             };
-            assert_eq!(id(table.compute(key(), decide)), displaced);
+            match (table.compute(key(), decide), v % 3, before) {
+                (Computed::Unchanged, 0, _) | (Computed::Unchanged, 2, None) => {}
+                (Computed::Stored, 1, None) => {}
+                (Computed::Replaced(old), 1, _) | (Computed::Removed(old), 2, _) => {
+                    assert_eq!(Some(old.id), before);
+                }
+                _ => panic!("`compute` misreported what it did"),
+            }
             after
         }
         650..780 => {

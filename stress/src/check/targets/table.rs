@@ -130,7 +130,7 @@ impl<S: Strategy<Key, Value> + Sync> Subject for Map<S> {
                 )
             }),
             Write(dice @ ..68) => worker.call("compute", k, || {
-                compute(keys, dice, |decide| table.compute(key, decide))
+                compute(keys, dice, |decide| table.compute(key, decide).into_old())
             }),
             Write(..85) => worker.call("remove", k, || Step::remove(id(table.remove(&key)))),
             Write(..93) => worker.call("remove_if", k, || {
