@@ -20,20 +20,32 @@ fail() {
 }
 
 echo "== packages"
-# Cargo's own verification can reuse an earlier build of a sibling package of the same version, so
-# the packages are unpacked and built below instead.
-cargo package --quiet --workspace --locked --allow-dirty --no-verify
+# Cargo verifies a package against the copies of its siblings that it first unpacked for that version
+# and target folder. Under a new name for the folder it takes today's.
+mkdir -p "$CARGO_TARGET_DIR"
+ln -s "$(realpath "$CARGO_TARGET_DIR")" "$work/target"
+package=(cargo package --quiet --workspace --locked --allow-dirty --target-dir "$work/target")
+"${package[@]}" --no-verify
+# The two that are not published would build every rival again.
+"${package[@]}" --exclude benches --exclude xcache-verify
 echo '[patch.crates-io]' >"$work/patch.toml"
 for name in "${libraries[@]}" xstress; do
     tar -xzmf "$CARGO_TARGET_DIR/package/$name-$version.crate" -C "$work"
-    package=$work/$name-$version
-    for file in README.md LICENSE-APACHE LICENSE-MIT; do
-        [ -s "$package/$file" ] || fail "$name has no $file"
+    folder=$work/$name-$version
+    for file in LICENSE-APACHE LICENSE-MIT; do
+        cmp -s "$file" "$folder/$file" || fail "$name does not have the project's $file"
     done
-    for field in description license readme rust-version; do
-        grep -q "^$field = " "$package/Cargo.toml" || fail "$name states no $field"
+    [ -s "$folder/README.md" ] || fail "$name has no README.md"
+    if grep -nP '\]\((?!https://|#)' "$folder/README.md"; then
+        fail "the links above, in the README of $name, work only in a checkout"
+    fi
+    if find "$folder" -type f -printf '%P\n' | grep -vE '\.(rs|css)$|^(Cargo\.|\.cargo_|LICENSE-|README\.md)'; then
+        fail "$name should not ship the files above"
+    fi
+    for field in description license readme rust-version keywords categories documentation; do
+        grep -q "^$field = " "$folder/Cargo.toml" || fail "$name states no $field"
     done
-    echo "$name = { path = '$package' }" >>"$work/patch.toml"
+    echo "$name = { path = '$folder' }" >>"$work/patch.toml"
 done
 
 # The working tree as a repository, so that changes not yet committed are tried too.
@@ -77,12 +89,6 @@ for name in "${libraries[@]}"; do
     echo "== $name alone"
     embed "$name" "version = '=$version'" --config "$work/patch.toml"
     embed "$name" "git = 'file://$repository'"
-done
-
-echo "== programs from their packages"
-for name in "${programs[@]}"; do
-    (cd "$work/$name-$version" && cp "$root/Cargo.lock" . &&
-        cargo --config "$work/patch.toml" --config 'profile.dev.incremental=false' build --quiet)
 done
 
 echo "== cargo install --git"
