@@ -3,7 +3,7 @@
 //! Whoever posts a job holds a handle until the post returns, and every transfer and hold owns one.
 //! So an object whose count reaches 0 has no job, no task and no I/O.
 
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 
 use xcache::refcache::{Entry, Hooks};
 use xsync::CachePadded;
@@ -63,7 +63,8 @@ impl Node {
 
 /// The hooks do nothing once the engine is being dropped.
 #[derive(Default)]
-pub(super) struct ObjectHooks(OnceLock<Weak<Engine>>);
+#[allow(clippy::disallowed_types, reason = "set before the cache is shared")]
+pub(super) struct ObjectHooks(std::sync::OnceLock<Weak<Engine>>);
 
 impl ObjectHooks {
     pub(super) fn attach(&self, engine: Weak<Engine>) {

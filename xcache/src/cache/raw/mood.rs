@@ -4,6 +4,8 @@
 //! and guessing wrong which ones costs the processor more than their sharing saves. Models share
 //! always, and so have no use for the thread-local.
 
+#![allow(clippy::disallowed_methods, reason = "no model reads the score")]
+
 use std::cell::Cell;
 
 use xsync::MODEL;

@@ -20,8 +20,8 @@
 //! 2. A reader takes its seat and loads the mode; a drainer stores the mode and loads the seats.
 //! 3. A writer locks and loads `LOCKING`; a reader loads a later `ANNOUNCING` and then the lock.
 
-// These counts only steer the choice of mode, so a checker need not schedule around them.
-#[allow(clippy::disallowed_types)]
+// These counts only steer the choice of mode.
+#[allow(clippy::disallowed_types, reason = "no checker need schedule them")]
 type Tally = std::sync::atomic::AtomicU32;
 
 use xsync::atomic::AtomicU32;
