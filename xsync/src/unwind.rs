@@ -32,8 +32,9 @@ impl FirstPanic {
             .ok()
     }
 
+    /// Notes a panic that the caller has caught. Never unwinds.
     #[cold]
-    fn keep(&mut self, payload: Box<dyn Any + Send>) {
+    pub fn keep(&mut self, payload: Box<dyn Any + Send>) {
         if self.0.is_none() {
             self.0 = Some(payload);
         } else {
@@ -46,6 +47,17 @@ impl FirstPanic {
     pub fn resume(self) {
         if let Some(payload) = self.0 {
             resume_unwind(payload);
+        }
+    }
+
+    /// As [`resume`](Self::resume), for code that a `Drop` may run. If the thread is unwinding
+    /// already, a second panic would abort the process, so the held one is dropped.
+    #[inline]
+    pub fn resume_unless_unwinding(&mut self) {
+        match self.0.take() {
+            Some(payload) if std::thread::panicking() => discard(payload),
+            Some(payload) => resume_unwind(payload),
+            None => {}
         }
     }
 }

@@ -142,9 +142,7 @@ impl<K, V> Drop for Drain<'_, K, V> {
             panic.catch(|| self.core.hand_over(entry, Cause::Removed));
         }
         panic.catch(|| self.core.empty_from(&mut self.cursor, Cause::Removed));
-        if !std::thread::panicking() {
-            panic.resume();
-        }
+        panic.resume_unless_unwinding();
     }
 }
 

@@ -55,9 +55,7 @@ impl<'a, K, V> Departures<'a, K, V> {
         for (entry, cause) in first.chain(self.rest.drain(..)) {
             panic.catch(|| self.core.hand_over(entry, cause));
         }
-        if !std::thread::panicking() {
-            panic.resume();
-        }
+        panic.resume_unless_unwinding();
     }
 }
 

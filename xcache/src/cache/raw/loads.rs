@@ -198,9 +198,7 @@ impl<V> Drop for Landing<V> {
                 for waker in seats.wakers.into_iter().flatten() {
                     panic.catch(|| waker.wake());
                 }
-                if !std::thread::panicking() {
-                    panic.resume();
-                }
+                panic.resume_unless_unwinding();
             }
         }
     }

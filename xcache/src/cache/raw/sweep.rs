@@ -161,9 +161,7 @@ impl<K, V> Core<K, V> {
             panic.catch(|| step.empty(cause, None));
         }
         self.budget.empty_purses();
-        if !std::thread::panicking() {
-            panic.resume();
-        }
+        panic.resume_unless_unwinding();
     }
 
     /// The share of expiry that ordinary calls do. Returns the time afterwards, as a listener may

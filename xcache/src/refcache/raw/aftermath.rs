@@ -1,50 +1,16 @@
 //! What a call has left to do once it holds no lock.
 //!
-//! Every piece of a user's code that runs in the middle of a change goes through [`Caught`], so the
-//! change is always completed. The first panic then carries on from the end of the call.
-
-use std::any::Any;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+//! Every piece of a user's code that runs in the middle of a change goes through [`FirstPanic`], so
+//! the change is always completed. The first panic then carries on from the end of the call.
 
 use xsync::MODEL;
+use xsync::unwind::FirstPanic;
 
 use super::Core;
 
 const INLINE: usize = if MODEL { 1 } else { 6 };
 /// Marks a node whose reference is to be dropped, as opposed to a victim.
 const RELEASE: u32 = 1 << 31;
-
-/// The first panic of a user's code during a call.
-#[derive(Default)]
-pub(super) struct Caught(Option<Box<dyn Any + Send>>);
-
-impl Caught {
-    /// Runs `code`, and gives `None` if it panics.
-    #[inline]
-    pub(super) fn run<R>(&mut self, code: impl FnOnce() -> R) -> Option<R> {
-        let result = catch_unwind(AssertUnwindSafe(code));
-        result.map_err(|panic| self.keep(panic)).ok()
-    }
-
-    #[cold]
-    pub(super) fn keep(&mut self, panic: Box<dyn Any + Send>) {
-        match self.0 {
-            // Dropping it would be a user's code again.
-            Some(_) => std::mem::forget(panic),
-            None => self.0 = Some(panic),
-        }
-    }
-
-    /// Carries on with the panic, unless the thread is already unwinding from another.
-    #[inline]
-    pub(super) fn resume(&mut self) {
-        if let Some(panic) = self.0.take()
-            && !std::thread::panicking()
-        {
-            resume_unwind(panic);
-        }
-    }
-}
 
 /// Victims to see out and references to drop, in order.
 #[derive(Default)]
@@ -53,7 +19,7 @@ pub(super) struct Aftermath {
     len: usize,
     inline: [u32; INLINE],
     rest: Option<Vec<u32>>,
-    pub(super) caught: Caught,
+    pub(super) caught: FirstPanic,
 }
 
 impl<K, V> Core<K, V> {
@@ -97,11 +63,11 @@ impl<K, V> Core<K, V> {
     #[inline]
     pub(super) fn conclude(&self, after: &mut Aftermath) {
         self.finish(after);
-        after.caught.resume();
+        after.caught.resume_unless_unwinding();
     }
 
     #[inline]
-    fn finish_one(&self, item: u32, caught: &mut Caught) {
+    fn finish_one(&self, item: u32, caught: &mut FirstPanic) {
         if item & RELEASE == 0 {
             self.see_out(item, caught);
         } else {

@@ -2,8 +2,9 @@
 
 use xhash::Equivalent;
 use xsync::atomic::Ordering::Relaxed;
+use xsync::unwind::FirstPanic;
 
-use super::aftermath::{Aftermath, Caught};
+use super::aftermath::Aftermath;
 use super::index::Locked;
 use super::word::State;
 use super::{Core, short};
@@ -30,7 +31,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Moves node `id` on from `Claimed`, if it is there, so that nobody waits for its evictor.
-    pub(super) fn settle(&self, stripe: &Locked<'_>, id: u32, caught: &mut Caught) {
+    pub(super) fn settle(&self, stripe: &Locked<'_>, id: u32, caught: &mut FirstPanic) {
         let node = self.node(id);
         let Some(hooks) = self
             .hooks
@@ -41,7 +42,7 @@ impl<K, V> Core<K, V> {
         };
         // SAFETY: the evictor drops its reference only after it has held this stripe's lock.
         let entry = unsafe { Entry::new(self, node) };
-        let track = caught.run(|| hooks.post_evict(entry)).unwrap_or(true);
+        let track = caught.catch(|| hooks.post_evict(entry)).unwrap_or(true);
         let state = if track {
             State::Evicted
         } else {
@@ -55,7 +56,7 @@ impl<K, V> Core<K, V> {
 
     /// Completes the eviction of a victim that the caller claimed.
     #[inline]
-    pub(super) fn see_out(&self, id: u32, caught: &mut Caught) {
+    pub(super) fn see_out(&self, id: u32, caught: &mut FirstPanic) {
         let Some(hooks) = &self.hooks else {
             // SAFETY: without hooks, only a victim that the caller made `Dead` is seen out.
             return unsafe { self.bury(id, caught) };
@@ -63,7 +64,7 @@ impl<K, V> Core<K, V> {
         self.settle(&self.lock_stripe_of(id), id, caught);
         // SAFETY: the caller inherited the cache's reference, which is dropped below.
         let entry = unsafe { Entry::new(self, self.node(id)) };
-        caught.run(|| hooks.on_evict(entry));
+        caught.catch(|| hooks.on_evict(entry));
         self.release(id, caught);
     }
 
@@ -154,7 +155,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Invalidates every entry, a stripe at a time, and gives any panic of a user's code.
-    pub(super) fn detach_all(&self) -> Caught {
+    pub(super) fn detach_all(&self) -> FirstPanic {
         let mut after = Aftermath::default();
         for stripe in self.index.lock_each() {
             stripe.for_each(&self.nodes, |id| {

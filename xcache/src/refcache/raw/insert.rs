@@ -2,7 +2,9 @@
 
 use std::mem::ManuallyDrop;
 
-use super::aftermath::{Aftermath, Caught};
+use xsync::unwind::FirstPanic;
+
+use super::aftermath::Aftermath;
 use super::index::Locked;
 use super::word::{State, Word};
 use super::{Core, Node, short};
@@ -76,9 +78,9 @@ impl<K, V> Core<K, V> {
     ) -> Result<Draft<'_, K, V>, Reason> {
         let node = self.take_node()?;
         if !node.has_payload() {
-            let mut caught = Caught::default();
+            let mut caught = FirstPanic::new();
             self.free(node, &mut caught);
-            caught.resume();
+            caught.resume_unless_unwinding();
             return Err(Reason::NoPayload);
         }
         // SAFETY: the node comes from the pool, and has a payload.
@@ -116,9 +118,9 @@ impl<K, V> Core<K, V> {
         if outcome == Outcome::Existing {
             self.touch(handle, handle.node().word());
         } else if let Some(hooks) = &self.hooks {
-            after.caught.run(|| hooks.on_reinsert(handle.entry()));
+            after.caught.catch(|| hooks.on_reinsert(handle.entry()));
         }
-        after.caught.resume();
+        after.caught.resume_unless_unwinding();
     }
 
     /// The entry for `key`, made active again if it was evicted.
@@ -189,9 +191,9 @@ impl<K, V> Draft<'_, K, V> {
         let this = ManuallyDrop::new(self);
         // SAFETY: the draft owns the reserved node, which is freed next.
         let (key, value) = unsafe { this.node.take() };
-        let mut caught = Caught::default();
+        let mut caught = FirstPanic::new();
         this.core.free(this.node, &mut caught);
-        caught.resume();
+        caught.resume_unless_unwinding();
         (
             key,
             displacer
@@ -228,7 +230,7 @@ impl<K, V> Draft<'_, K, V> {
             Step::Met(id, outcome) => {
                 // SAFETY: `link` took a reference, which passes to the handle.
                 let handle = unsafe { Handle::adopt(core, core.node(id)) };
-                after.caught.run(|| drop(self));
+                after.caught.catch(|| drop(self));
                 core.conclude_meeting(&handle, outcome, &mut after);
                 Ok(Inserted { handle, outcome })
             }
@@ -270,9 +272,9 @@ impl<K, V> Draft<'_, K, V> {
 
 impl<K, V> Drop for Draft<'_, K, V> {
     fn drop(&mut self) {
-        let mut caught = Caught::default();
+        let mut caught = FirstPanic::new();
         // SAFETY: the draft owns the reserved node, which was never linked.
         unsafe { self.core.recycle(self.node, &mut caught) };
-        caught.resume();
+        caught.resume_unless_unwinding();
     }
 }

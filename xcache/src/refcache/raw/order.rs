@@ -442,7 +442,7 @@ impl<K, V> Core<K, V> {
         };
         self.order.give(share);
         if let Some(mut policy) = policy {
-            after.caught.run(|| policy.remove(id as usize));
+            after.caught.catch(|| policy.remove(id as usize));
         }
         true
     }

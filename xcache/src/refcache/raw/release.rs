@@ -19,8 +19,8 @@
 use std::ptr::NonNull;
 
 use xsync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use xsync::unwind::FirstPanic;
 
-use super::aftermath::Caught;
 use super::word::{AGAIN, FINALIZING, ORPHAN, State, Word};
 use super::{Core, Node};
 use crate::refcache::Entry;
@@ -30,14 +30,14 @@ pub(super) const CACHE_PINS: usize = usize::MAX / 2;
 
 impl<K, V> Core<K, V> {
     /// Drops a reference that the caller owns. The core is pinned, and no lock is held.
-    pub(super) fn release(&self, id: u32, caught: &mut Caught) {
+    pub(super) fn release(&self, id: u32, caught: &mut FirstPanic) {
         if super::release(&self.node(id).word) {
             self.finalize(id, caught);
         }
     }
 
     /// Plays the finalizer's role, which the caller has just been given.
-    fn finalize(&self, id: u32, caught: &mut Caught) {
+    fn finalize(&self, id: u32, caught: &mut FirstPanic) {
         let node = self.node(id);
         let step = |word: Word| match (word.count(), word.has(AGAIN)) {
             (0, false) => word.with_state(State::Dead),
@@ -51,7 +51,7 @@ impl<K, V> Core<K, V> {
                 node.word.load(Acquire);
                 // SAFETY: only the finalizer can end the entry.
                 let entry = unsafe { Entry::new(self, node) };
-                caught.run(|| hooks.on_finalize(entry));
+                caught.catch(|| hooks.on_finalize(entry));
             }
             // Acquire: as above, for burying the entry. Release: pairs with those Acquires in
             // whoever ends the entry, if this finalizer stands down.
@@ -70,13 +70,13 @@ impl<K, V> Core<K, V> {
     ///
     /// The caller made the node `Dead`.
     #[inline]
-    pub(super) unsafe fn bury(&self, id: u32, caught: &mut Caught) {
+    pub(super) unsafe fn bury(&self, id: u32, caught: &mut FirstPanic) {
         let node = self.node(id);
         // Even a detached node needs the lock, as whoever detached it may still be unlinking it.
         self.lock_stripe_of(id).unlink(&self.nodes, id);
         if let Some(hooks) = &self.hooks {
             // SAFETY: a dead node that is not linked is out of everyone else's reach.
-            caught.run(|| unsafe { hooks.on_put(node.key(), node.value_mut()) });
+            caught.catch(|| unsafe { hooks.on_put(node.key(), node.value_mut()) });
         }
         // SAFETY: as above.
         unsafe { self.recycle(node, caught) }
@@ -88,17 +88,17 @@ impl<K, V> Core<K, V> {
     ///
     /// The caller owns the node, which is reserved or dead and not linked.
     #[inline]
-    pub(super) unsafe fn recycle(&self, node: &Node<K, V>, caught: &mut Caught) {
+    pub(super) unsafe fn recycle(&self, node: &Node<K, V>, caught: &mut FirstPanic) {
         // SAFETY: by the caller's promise; the node is freed below.
         let (key, value) = unsafe { node.take() };
-        caught.run(|| drop(value));
-        caught.run(|| drop(key));
+        caught.catch(|| drop(value));
+        caught.catch(|| drop(key));
         self.free(node, caught);
     }
 
     /// Puts a node that the caller owns, and has emptied, back in the pool.
     #[inline]
-    pub(super) fn free(&self, node: &Node<K, V>, caught: &mut Caught) {
+    pub(super) fn free(&self, node: &Node<K, V>, caught: &mut FirstPanic) {
         let word = node.word();
         if !word.has(FINALIZING) {
             // Only a finalizer can be here once the cache is closing.
@@ -110,10 +110,10 @@ impl<K, V> Core<K, V> {
             self.pins.fetch_sub(1, Relaxed);
         }
         if self.pool.push(node, self.id(node)) {
-            caught.run(|| self.pool.wake());
+            caught.catch(|| self.pool.wake());
         }
         if let Some(hooks) = &self.hooks {
-            caught.run(|| hooks.on_free());
+            caught.catch(|| hooks.on_free());
         }
     }
 
@@ -127,7 +127,7 @@ impl<K, V> Core<K, V> {
         this: NonNull<Self>,
         node: NonNull<Node<K, V>>,
     ) {
-        let mut caught = Caught::default();
+        let mut caught = FirstPanic::new();
         // SAFETY: the node is not free, so the cache or the node itself pins the core until the
         // pin taken here does.
         unsafe {
@@ -136,7 +136,7 @@ impl<K, V> Core<K, V> {
             core.finalize(core.id(node.as_ref()), &mut caught);
             Self::unpin(this, 1, &mut caught);
         }
-        caught.resume();
+        caught.resume_unless_unwinding();
     }
 
     /// Empties the tables, and leaves the core to the entries that are still in use.
@@ -162,19 +162,19 @@ impl<K, V> Core<K, V> {
         }
         // SAFETY: the caller gives up these pins.
         unsafe { Self::unpin(this, pins, &mut caught) };
-        caught.resume();
+        caught.resume_unless_unwinding();
     }
 
     /// # Safety
     ///
     /// The caller owns `count` pins, at least one, and does not use the core again.
-    unsafe fn unpin(this: NonNull<Self>, count: usize, caught: &mut Caught) {
+    unsafe fn unpin(this: NonNull<Self>, count: usize, caught: &mut FirstPanic) {
         // SAFETY: a pin keeps the core alive until it is dropped below.
         let (home, pins) = unsafe { (this.as_ref().home, &this.as_ref().pins) };
         // AcqRel: pairs with itself, so that every use of the core comes before its drop.
         if pins.fetch_sub(count, AcqRel) == count {
             // SAFETY: that was the last pin, and the pointer is that of the leaked `Box`.
-            caught.run(|| drop(unsafe { Box::from_raw(home.as_ptr()) }));
+            caught.catch(|| drop(unsafe { Box::from_raw(home.as_ptr()) }));
         }
     }
 }
