@@ -91,13 +91,13 @@ mod extras {
         }
     }
 
-    /// The free bytes of the file's file system, if that has a size.
+    /// The free bytes of the file's file system, less root's reserve, if it has a size.
     fn free_space(file: &File) -> Option<u64> {
         // SAFETY: `statvfs` is a struct of integers, so all zeros is a value of it.
         let mut found: libc::statvfs = unsafe { std::mem::zeroed() };
         // SAFETY: the descriptor is open, and the pointer is to a live `statvfs`, which the call fills.
         let known = unsafe { libc::fstatvfs(file.as_raw_fd(), &raw mut found) } == 0;
-        (known && found.f_blocks > 0).then(|| found.f_bfree.saturating_mul(found.f_frsize))
+        (known && found.f_blocks > 0).then(|| found.f_bavail.saturating_mul(found.f_frsize))
     }
 
     /// Allocates a range, so that a lack of space shows now. A file system that cannot is not an

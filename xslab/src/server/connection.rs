@@ -12,7 +12,8 @@ use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
 
 use super::commands::{self, Job};
-use super::replies::{IDLE_BUFFER, Replies, push_value};
+use super::input::Input;
+use super::replies::{Replies, push_value};
 use super::report::Count;
 use super::worker::{Context, Fetch};
 use crate::buffer::Buffer;
@@ -49,10 +50,7 @@ pub(super) struct Connection {
     stream: TcpStream,
     index: usize,
     parser: Parser,
-    /// `input[start..end]` has arrived and is not yet consumed.
-    input: Vec<u8>,
-    start: usize,
-    end: usize,
+    input: Input,
     replies: Replies,
     lookups: u64,
     readable: bool,
@@ -81,9 +79,7 @@ impl Connection {
             stream,
             index,
             parser,
-            input: Vec::new(),
-            start: 0,
-            end: 0,
+            input: Input::default(),
             replies: Replies::default(),
             lookups: 0,
             readable: false,
@@ -125,7 +121,8 @@ impl Connection {
             Pause::Budget => Turn::Again,
             Pause::Backlog if self.replies.backlog() < MAX_BACKLOG => Turn::Again,
             Pause::Input => {
-                self.shrink();
+                self.input.shrink(self.parser.wanted());
+                self.replies.shrink();
                 Turn::Wait
             }
             _ => Turn::Wait,
@@ -145,11 +142,11 @@ impl Connection {
                 return Pause::Budget;
             }
             let before = self.parser;
-            let step = self.parser.next(&self.input[self.start..self.end]);
+            let step = self.parser.next(self.input.pending());
             let server = &*context.server;
             match step.request {
                 None => {
-                    self.start += step.consumed;
+                    self.input.consume(step.consumed);
                     return Pause::Input;
                 }
                 Some(Request::Get {
@@ -196,7 +193,7 @@ impl Connection {
                     )
                     .is_pending()
                     {
-                        let bytes = self.input[self.start..][..step.consumed].into();
+                        let bytes = self.input.pending()[..step.consumed].into();
                         context.delegate(
                             self.index,
                             Job {
@@ -208,7 +205,7 @@ impl Connection {
                     }
                 }
             }
-            self.start += step.consumed;
+            self.input.consume(step.consumed);
             *budget -= 1;
         }
     }
@@ -254,25 +251,13 @@ impl Connection {
 
     /// Reads once from the socket.
     fn receive(&mut self, context: &Context) {
-        if self.start > 0 {
-            self.input.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
-        }
-        if self.end == self.input.len() {
-            // The buffer grows with what has arrived, not with what a client announces. The
-            // parser refuses a line or a value before it passes its limit.
-            let wanted = self.parser.wanted().unwrap_or(usize::MAX);
-            let len = (2 * self.end).min(wanted).max(IDLE_BUFFER);
-            self.input.reserve_exact(len - self.end);
-            self.input.resize(len, 0);
-        }
-        match self.stream.read(&mut self.input[self.end..]) {
+        match self.stream.read(self.input.room(self.parser.wanted())) {
             Ok(0) => self.finished = true,
             Ok(len) => {
-                self.end += len;
+                let full = self.input.fill(len);
                 context.counters().add(Count::BytesRead, len as u64);
                 // On Linux a short read has emptied the socket, and new data raises a new event.
-                let emptied = cfg!(target_os = "linux") && self.end < self.input.len();
+                let emptied = cfg!(target_os = "linux") && !full;
                 self.readable = self.hung_up || !emptied;
             }
             Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
@@ -296,14 +281,6 @@ impl Connection {
                 Ok(0) | Err(_) => (self.finished, self.broken) = (true, true),
             }
         }
-    }
-
-    /// Gives back the memory that a large request or reply took.
-    fn shrink(&mut self) {
-        if self.start == self.end && self.input.len() > 4 * IDLE_BUFFER {
-            (self.input, self.start, self.end) = (Vec::new(), 0, 0);
-        }
-        self.replies.shrink();
     }
 }
 

@@ -7,6 +7,7 @@
 mod args;
 mod commands;
 mod connection;
+mod input;
 mod log;
 mod process;
 mod replies;
