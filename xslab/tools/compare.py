@@ -3,7 +3,7 @@
 
 Each server has its own memcaslap. All but one are paused at any time, so the rounds interleave
 and no server has to be filled twice. The figures are medians, from the servers' own counters.
-Needs Linux and Debian's memcached and libmemcached-tools.
+Needs Linux and Debian's memcached, libmemcached-tools and util-linux-extra (for fincore).
 """
 
 import argparse
@@ -17,7 +17,7 @@ import subprocess
 import tempfile
 import time
 
-from servers import HOST, Server, free_ports, running, wait_until, xslab
+from servers import HOST, MIB, Server, free_ports, running, wait_until, xslab
 
 CASES = {
     "memory": "the data fits: 1 KiB values, one request in ten a set, 512 MiB",
@@ -50,16 +50,22 @@ class Contender:
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
             time.sleep(min(left, 0.1))
 
+    def cached_mib(self):
+        """How much of the device file is in the page cache, which the server's own memory leaves out."""
+        if not self.device:
+            return 0
+        return int(subprocess.check_output(["fincore", "--bytes", "--noheadings", "-o", "RES", self.device])) / MIB
+
     def measure(self, seconds, uncached):
         self.run(0.01, uncached)
         self.load.send_signal(signal.SIGCONT)
-        self.run(0.1, uncached)
+        self.run(0.05, uncached)
         before, start, cpu = self.server.stats(), time.monotonic(), self.server.cpu_seconds()
         self.run(seconds, uncached)
         after, elapsed, cpu = self.server.stats(), time.monotonic() - start, self.server.cpu_seconds() - cpu
         self.load.send_signal(signal.SIGSTOP)
         hits, gets, sets = (after[name] - before[name] for name in ("get_hits", "cmd_get", "cmd_set"))
-        self.rounds.append((hits / elapsed, cpu * 1e6 / max(gets + sets, 1), 1 - hits / max(gets, 1)))
+        self.rounds.append((hits / elapsed, cpu * 1e6 / max(gets + sets, 1), 1 - hits / max(gets, 1), self.cached_mib()))
 
 
 def contenders(case, args, folder, stack):
@@ -103,13 +109,16 @@ def compare(case, args):
             for contender in field[first:] + field[:first]:
                 contender.measure(args.seconds, uncached=case == "disk")
         print(f"\n{case}: {CASES[case]}")
-        print(f"{'':33}{'hits/s':>9}{'lowest':>9}{'highest':>9}{'CPU us/req':>12}{'misses':>8}{'peak MiB':>10}")
+        print(
+            f"{'':33}{'hits/s':>9}{'lowest':>9}{'highest':>9}{'CPU us/req':>12}{'misses':>8}"
+            f"{'peak MiB':>10}{'page cache':>12}"
+        )
         for contender in field:
-            hits, cpu, misses = zip(*contender.rounds)
+            hits, cpu, misses, cached = zip(*contender.rounds)
             print(
                 f"{contender.name:33}{statistics.median(hits):9.0f}{min(hits):9.0f}{max(hits):9.0f}"
                 f"{statistics.median(cpu):12.1f}{statistics.median(misses):8.1%}"
-                f"{contender.server.peak_mib():10.1f}",
+                f"{contender.server.peak_mib():10.1f}{statistics.median(cached):12.0f}",
                 flush=True,
             )
 
@@ -119,8 +128,8 @@ def main():
     parser.add_argument("xslab", help="the path of a release build")
     parser.add_argument("--case", choices=CASES, action="append", help="default: all")
     parser.add_argument("--threads", type=int, default=2, help="of each server (default: 2)")
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=0.6, help="of one round (default: 0.6)")
+    parser.add_argument("--rounds", type=int, default=11)
+    parser.add_argument("--seconds", type=float, default=0.25, help="of one round (default: 0.25)")
     parser.add_argument("--dir", help="a folder on the disk to measure, with 5 GiB free")
     args = parser.parse_args()
     # Being terminated must end the servers too.
