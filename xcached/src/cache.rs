@@ -36,12 +36,13 @@ use crate::{BuildError, Builder, Error, Reply, Request, Stats, WritePolicy};
 ///
 /// # Costs
 ///
-/// A hit is a lookup, four atomic updates on its object and the copy. It allocates nothing and
-/// writes nothing that hits on other objects use. Hits on one object take turns.
+/// A hit is a lookup, a few atomic updates and the copy, and writes nothing that hits on other objects
+/// use. Hits on one object take turns, unless it is only being read: then threads read it at once and
+/// write nothing that they share, and the next other request on it waits for the copies under way.
 ///
 /// Beside the pool, a cache takes up to 8 bytes for each bucket of each object that it has touched
 /// and not evicted, 4 bytes for each bucket of the pool, about 1.5 KiB for each of
-/// [`max_objects`](Builder::max_objects), and buffers for backend I/O of up to 8 MiB plus one
+/// [`max_objects`](Builder::max_objects) and 60 bytes for each thread that reads one, and buffers for backend I/O of up to 8 MiB plus one
 /// request. It does not limit the requests that its users have in flight.
 ///
 /// # Dropping

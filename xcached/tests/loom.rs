@@ -177,3 +177,46 @@ fn a_delete_against_a_write() {
         assert_settles_on(&rig, "a", 2);
     });
 }
+
+/// Caches a bucket of ones, and gives this thread a lease on it.
+fn leased(rig: &Rig) {
+    rig.mock.put("a", vec![1; BUCKET]);
+    rig.mock.open();
+    rig.start_read("a", 0, BUCKET).ok();
+    assert_eq!(peek(rig), Some(1));
+}
+
+fn peek(rig: &Rig) -> Option<u8> {
+    let mut seen = [0];
+    rig.try_read("a", 0, &mut seen).then_some(seen[0])
+}
+
+#[test]
+fn a_leased_read_against_a_write() {
+    check(|| {
+        let rig = tiny(1);
+        leased(&rig);
+        let reads = |rig: &Rig| [peek(rig), peek(rig)];
+        let (seen, second) = race(&rig, reads, |rig| write(rig, "a", 2));
+        second.ok();
+        assert_ne!(seen, [Some(2), Some(1)]);
+        assert_eq!(peek(&rig), Some(2));
+        assert_settles_on(&rig, "a", 2);
+    });
+}
+
+#[test]
+fn the_grant_of_a_lease_against_eviction_and_a_write() {
+    check(|| {
+        let rig = tiny(2);
+        rig.mock.put("a", vec![1; BUCKET]);
+        rig.mock.open();
+        rig.start_read("a", 0, BUCKET).ok();
+        let evict_and_write = |rig: &Rig| (rig.start_read("b", 0, BUCKET), write(rig, "a", 2));
+        let (_, (evictor, second)) = race(&rig, peek, evict_and_write);
+        evictor.ok();
+        second.ok();
+        assert_ne!(peek(&rig), Some(1));
+        assert_settles_on(&rig, "a", 2);
+    });
+}

@@ -37,6 +37,7 @@ fn run(clients: usize, requests: usize, operator: bool, reached: &Mutex<HashSet<
         for sent in 0..requests + 2 {
             if sent >= 2 {
                 replies.recv().unwrap();
+                flow.peek(random, 2);
             }
             if sent < requests {
                 let sender = sender.clone();

@@ -10,8 +10,9 @@
 //!
 //! # Locks
 //!
-//! The gate, the pool and the ledger each have one. They may be taken in an object's job, never one
-//! inside another, and nothing but their own data is touched under them. A hit takes none.
+//! The gate, the pool, the ledger and each stripe of [leases](lease) have one. They may be taken in
+//! an object's job, never one inside another, and no other code is called under them. A hit takes
+//! only its thread's stripe.
 //!
 //! # Why nothing waits for ever
 //!
@@ -25,6 +26,7 @@ mod admission;
 pub(crate) mod agenda;
 mod flush;
 mod gate;
+mod lease;
 mod object;
 mod pool;
 mod replace;
@@ -39,6 +41,7 @@ use xwaitq::WaitQueue;
 use self::admission::NodeWaiter;
 use self::flush::Ledger;
 use self::gate::Gate;
+use self::lease::Leases;
 use self::object::{Node, ObjectHooks};
 use self::pool::Pool;
 use self::replace::Replacement;
@@ -59,6 +62,7 @@ pub(crate) struct Engine {
     pub(crate) config: Config,
     objects: RefCache<Name, Node>,
     node_waiters: WaitQueue<(), NodeWaiter>,
+    leases: Leases,
     arena: Arena,
     pool: Pool,
     ledger: Ledger,
@@ -83,6 +87,7 @@ impl Engine {
                 config,
                 objects,
                 node_waiters: WaitQueue::new(()),
+                leases: Leases::new(),
                 arena,
                 pool: Pool::new(frames),
                 ledger: Ledger::new(),

@@ -6,10 +6,10 @@
 use std::sync::{Arc, Weak};
 
 use xcache::refcache::{Entry, Hooks};
-use xsync::CachePadded;
 use xsync::atomic::{AtomicBool, Ordering::Relaxed};
 use xworkq::WorkQueue;
 
+use super::lease::Tenant;
 use super::pool::Waiter;
 use super::roster::Place;
 use super::{Engine, Handle, Name, agenda};
@@ -22,16 +22,18 @@ const HIT_SPINS: usize = if xsync::MODEL { 0 } else { 1024 };
 
 type Job = Box<dyn FnOnce(&mut Object, &mut Env<'_>) + Send>;
 
-/// A hit writes the entry's reference count and the queue's word. The count lies just before this,
-/// so the two share a cache line; what a hit only reads is boxed, so that it stays on every core.
+/// A hit on the queue writes the entry's reference count, the queue's word and its state. The count
+/// lies just before this, so the three share a cache line.
 #[repr(C)]
 pub(crate) struct Node {
-    queue: WorkQueue<Box<CachePadded<Object>>, Job>,
+    queue: WorkQueue<Tenant, Job>,
     /// Whether a bucket is unwritten, for `on_finalize`. It is written by the holder of a handle,
     /// and the reference count orders that before the hook.
     unwritten: AtomicBool,
+    /// Whether the buckets are lent, likewise.
+    pub(super) lent: AtomicBool,
     /// Brings an entry to 128 bytes, which keeps the next one off this one's line.
-    _padding: [u64; 9],
+    _padding: [u64; 8],
 }
 
 pub(super) struct Object {
@@ -54,9 +56,10 @@ impl Node {
     pub(super) fn new(machine: Machine) -> Self {
         let listing = Listing::default();
         Self {
-            queue: WorkQueue::new(Box::new(CachePadded::new(Object { machine, listing }))),
+            queue: WorkQueue::new(Tenant::new(Object { machine, listing })),
             unwritten: AtomicBool::new(false),
-            _padding: [0; 9],
+            lent: AtomicBool::new(false),
+            _padding: [0; 8],
         }
     }
 }
@@ -81,10 +84,20 @@ impl Hooks<Name, Node> for ObjectHooks {
         true
     }
 
-    /// Keeps an evicted object findable until its data is written. The flush's transfers own
-    /// handles, and dropping the last of them brings us back here.
+    /// Keeps an evicted object findable until its leases are back and its data is written. The
+    /// flush's transfers own handles, and dropping the last of them brings us back here.
     fn on_finalize(&self, entry: Entry<'_, Name, Node>) {
-        if entry.value().unwritten.load(Relaxed)
+        if entry.value().lent.load(Relaxed)
+            && let Some(engine) = self.engine()
+        {
+            let handle = entry.handle();
+            agenda::defer(move || {
+                // Any job recalls the leases. The eviction policy saw none of their hits, so the
+                // object gets another lap in which to show that it is in use.
+                engine.post(&handle, |_, _| ());
+                engine.objects.get_or_reinsert(handle.key());
+            });
+        } else if entry.value().unwritten.load(Relaxed)
             && let Some(engine) = self.engine()
         {
             let handle = entry.handle();
@@ -96,7 +109,7 @@ impl Hooks<Name, Node> for ObjectHooks {
         let Some(engine) = self.engine() else {
             return;
         };
-        let Object { machine, listing } = &mut ***node.queue.get_mut();
+        let Object { machine, listing } = node.queue.get_mut().departed();
         assert_eq!(machine.unwritten(), 0, "an object left with unwritten data");
         let mut env = engine.env();
         machine.shed(true, &mut env);
@@ -135,15 +148,15 @@ impl Engine {
         let job: Job = Box::new(job);
         handle
             .queue
-            .submit_with(job, |object, job| self.run_job(handle, object, job));
+            .submit_with(job, |tenant, job| self.run_job(handle, tenant, job));
     }
 
     pub(super) fn submit_task(self: &Arc<Self>, handle: &Handle, task: Box<Task>) {
         self.post(handle, |object, env| object.machine.submit(task, env));
     }
 
-    fn run_job(self: &Arc<Self>, handle: &Handle, object: &mut Object, job: Job) {
-        let mut env = self.env();
+    fn run_job(self: &Arc<Self>, handle: &Handle, tenant: &mut Tenant, job: Job) {
+        let (object, mut env) = (tenant.object(self, handle), self.env());
         job(object, &mut env);
         self.settle(handle, object, &mut env);
     }
@@ -187,29 +200,29 @@ impl Engine {
         }
     }
 
+    /// Whether a range has bytes, and lies in an object.
+    #[inline]
+    fn may_hit(&self, offset: u64, len: usize) -> bool {
+        len > 0 && offset.saturating_add(len as u64) <= self.config.object_size as u64
+    }
+
     /// Runs `serve` on a cached object as soon as its queue is idle, unless that takes too long.
     #[inline]
     fn try_hit(
         self: &Arc<Self>,
         name: &str,
-        offset: u64,
-        len: usize,
-        mut serve: impl FnMut(&Handle, &mut Object) -> bool,
+        mut serve: impl FnMut(&Handle, &mut Tenant) -> bool,
     ) -> bool {
-        if len == 0 || offset.saturating_add(len as u64) > self.config.object_size as u64 {
-            return false;
-        }
         agenda::scope(|| {
             let Some(handle) = &self.objects.get(name) else {
                 return false;
             };
             let mut spins = 0;
             loop {
-                let others =
-                    |object: &mut Box<CachePadded<_>>, job| self.run_job(handle, object, job);
+                let others = |tenant: &mut Tenant, job| self.run_job(handle, tenant, job);
                 if let Some(hit) = handle
                     .queue
-                    .try_run_with(|object| serve(handle, object), others)
+                    .try_run_with(|tenant| serve(handle, tenant), others)
                 {
                     return hit;
                 }
@@ -230,9 +243,14 @@ impl Engine {
     /// Serves a read that needs no task. It need not pass the gate, because plugging out empties
     /// the cache before it lets any write through.
     pub(crate) fn try_read(self: &Arc<Self>, name: &str, offset: u64, out: &mut [u8]) -> bool {
-        let hit = self.try_hit(name, offset, out.len(), |_, object| {
-            object.machine.read_hit(&self.arena, offset as usize, out)
-        });
+        if !self.may_hit(offset, out.len()) {
+            return false;
+        }
+        let offset = offset as usize;
+        let hit = self.leases.read(&self.arena, name, offset, out)
+            || self.try_hit(name, |handle, tenant| {
+                tenant.read(self, handle, offset, out)
+            });
         if hit {
             self.counters.add(Event::InlineRead, 1);
         }
@@ -245,10 +263,11 @@ impl Engine {
     /// unwritten. The last flush of plugging out visits each of those after shutting the gate: this
     /// write either comes before that visit, or sees the gate shut.
     pub(crate) fn try_write(self: &Arc<Self>, name: &str, offset: u64, data: &[u8]) -> bool {
-        if self.config.policy != WritePolicy::WriteBack {
+        if self.config.policy != WritePolicy::WriteBack || !self.may_hit(offset, data.len()) {
             return false;
         }
-        self.try_hit(name, offset, data.len(), |handle, object| {
+        self.try_hit(name, |handle, tenant| {
+            let object = tenant.object(self, handle);
             if object.listing.unwritten.is_none() || !self.gate.is_open() {
                 return false;
             }

@@ -54,6 +54,11 @@ impl Buckets {
         }
     }
 
+    /// Moves the buckets out, and leaves none.
+    pub(super) fn take(&mut self) -> Self {
+        std::mem::replace(self, Self::new(self.size))
+    }
+
     /// The buckets that a range of bytes touches.
     #[inline]
     pub(super) fn covering(&self, bytes: &Range<usize>) -> Range<usize> {
@@ -215,6 +220,15 @@ impl Buckets {
             bucket.heat = HOT;
         }
         true
+    }
+
+    /// Whether [`touch`](Self::touch) would say yes and change nothing.
+    #[inline]
+    pub(super) fn are_hot(&self, range: Range<usize>) -> bool {
+        let is_hot = |bucket: &Bucket| is_readable(bucket.state) && bucket.heat == HOT;
+        self.table
+            .get(range)
+            .is_some_and(|buckets| buckets.iter().all(is_hot))
     }
 
     /// Copies out of claimed buckets.

@@ -117,6 +117,25 @@ struct Object {
     flushes: Flushes,
 }
 
+/// An object's buckets while they are lent to readers.
+pub(crate) struct Lent {
+    buckets: Buckets,
+    limit: usize,
+}
+
+impl Lent {
+    /// Serves a read if all its bytes are cached, and marked as used already.
+    #[inline]
+    pub(crate) fn read(&self, arena: &Arena, offset: usize, out: &mut [u8]) -> bool {
+        let bytes = offset..offset + out.len();
+        let hit = bytes.end <= self.limit && self.buckets.are_hot(self.buckets.covering(&bytes));
+        if hit {
+            self.buckets.read(arena, offset, out);
+        }
+        hit
+    }
+}
+
 impl Machine {
     pub(crate) fn new(config: &Config, limit: usize) -> Self {
         let object = Object {
@@ -197,6 +216,17 @@ impl Machine {
             self.object.buckets.read(arena, offset, out);
         }
         hit
+    }
+
+    /// Gives up the buckets, straight after a [hit](Self::read_hit). The next call must be
+    /// [`take_back`](Self::take_back).
+    pub(crate) fn lend(&mut self) -> Lent {
+        let (buckets, limit) = (self.object.buckets.take(), self.object.limit);
+        Lent { buckets, limit }
+    }
+
+    pub(crate) fn take_back(&mut self, lent: Lent) {
+        self.object.buckets = lent.buckets;
     }
 
     /// Serves a write-back write if all its buckets are cached and no task could be in its way.

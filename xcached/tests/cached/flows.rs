@@ -34,6 +34,7 @@ fn random_flows_agree_with_the_model_and_reach_every_transition() {
         let depth = random.u64(1..=10);
         for _ in 0..50 {
             flow.submit(random, || ());
+            flow.peek(random, 70);
             eventually(|| {
                 while (flow.unanswered() >= depth || random.bool())
                     && flow.rig.mock.step(random, flow.faults)
@@ -69,6 +70,7 @@ fn threads_agree_with_the_model_while_the_cache_is_plugged_in_and_out() {
                         let (sender, reply) = mpsc::channel();
                         flow.submit(&mut random, move || sender.send(()).unwrap());
                         reply.recv().unwrap();
+                        flow.peek(&mut random, 70);
                     }
                 })
             });

@@ -7,6 +7,7 @@ mod common;
 mod backends;
 mod client;
 mod flows;
+mod leases;
 mod library;
 #[cfg(all(unix, feature = "server"))]
 mod operator;

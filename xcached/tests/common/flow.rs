@@ -91,6 +91,17 @@ impl Flow {
         self.record.unanswered.load(SeqCst)
     }
 
+    /// Reads a random cell `times` times over, if it is cached, which earns this thread a lease.
+    pub fn peek(&self, random: &mut Rng, times: usize) {
+        let (object, cell) = (random.usize(..self.objects), random.usize(..CELLS));
+        let (start, mut bytes) = (self.record.now(), [0xEE; CELL]);
+        let offset = (cell * CELL) as u64;
+        if (0..times).all(|_| self.rig.try_read(NAMES[object], offset, &mut bytes)) {
+            let seen = Effect::Read(history::cells(&bytes));
+            self.record.add(object, cell..cell + 1, start, seen, true);
+        }
+    }
+
     /// Submits a random request, and calls `then` after its reply.
     pub fn submit(&self, random: &mut Rng, then: impl FnOnce() + Send + 'static) {
         let (object, other) = (random.usize(..self.objects), random.usize(..self.objects));
