@@ -1,14 +1,22 @@
 //! Telling text from binary, and the binary formats from one another.
 
-use super::Format;
+use encoding_rs::{UTF_16BE, UTF_16LE};
+
 use super::binary::{self, Layout};
 use super::error::Fault;
 use super::stream::{Stream, is_control};
+use super::{Format, Params};
 
 /// The binary format to read `stream` as, or `None` for text.
 ///
 /// `asked` is trusted unless the content is clearly something else.
-pub(super) fn binary(name: &str, stream: &Stream, asked: Format) -> Result<Option<Format>, Fault> {
+pub(super) fn binary(
+    name: &str,
+    stream: &Stream,
+    asked: Format,
+    params: &Params,
+    notes: &mut Vec<String>,
+) -> Result<Option<Format>, Fault> {
     let head = &stream.head()[..stream.head().len().min(4096)];
     let matches = matching_formats(head);
     let controls = head.iter().filter(|&&byte| is_control(byte)).count();
@@ -19,8 +27,9 @@ pub(super) fn binary(name: &str, stream: &Stream, asked: Format) -> Result<Optio
     };
 
     // A binary record can start with the bytes of a byte-order mark.
-    let text = text || (stream.encoding().is_some() && matches.is_empty());
-    match (asked, &matches[..]) {
+    let declared = [Some(UTF_16LE), Some(UTF_16BE)].contains(&params.encoding);
+    let text = text || ((declared || stream.encoding().is_some()) && matches.is_empty());
+    let found = match (asked, &matches[..]) {
         _ if text && !asked.is_binary() => Ok(None),
         (Format::Auto, _) => {
             let named = Format::of_path(name).filter(|format| format.is_binary());
@@ -45,7 +54,17 @@ pub(super) fn binary(name: &str, stream: &Stream, asked: Format) -> Result<Optio
         ),
         _ if asked.is_binary() => Ok(Some(asked)),
         _ => wrong_type("binary data", "try vscsi, oracleGeneral, lcs or twr"),
+    }?;
+    // These have no mark of their own, so nearly any bytes can be read as them.
+    if let Some(format @ (Format::OracleGeneral | Format::Twr)) = found
+        && !matches.contains(&format)
+    {
+        notes.push(format!(
+            "the first records are unusual for {format}; the type may be wrong, or the start of \
+             the file lost"
+        ));
     }
+    Ok(found)
 }
 
 /// The formats whose records `head` is typical of, those with the surest signs first.

@@ -97,7 +97,7 @@ impl Reader {
     ) -> Result<Self, Fault> {
         let stream = Stream::decompress(input)?;
         let mut notes = Vec::new();
-        let (format, records) = match detect::binary(name, &stream, asked)? {
+        let (format, records) = match detect::binary(name, &stream, asked, params, &mut notes)? {
             Some(format) => (
                 format,
                 Records::Binary(binary::Records::new(stream, format)?),
@@ -143,6 +143,9 @@ impl Reader {
     /// columns that were chosen, and parameters that have no effect.
     pub fn notes(&self) -> Vec<String> {
         let mut notes = self.notes.clone();
+        if let Records::Text(text) = &self.records {
+            notes.extend(text.notes());
+        }
         if self.skipped > 0 {
             notes.push(format!("records of size 0 left out: {}", self.skipped));
         }

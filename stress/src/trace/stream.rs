@@ -23,6 +23,13 @@ const UNREAD: [(usize, &[u8], &str); 7] = [
     (0, b"PAR1\x15", "a Parquet file"),
 ];
 
+/// How the files start that a failed download leaves, in lower case, and what they are.
+const STAND_INS: [(&[u8], &str); 3] = [
+    (b"<!doctype html", "a web page"),
+    (b"<html", "a web page"),
+    (b"version https://git-lfs.", "a Git LFS pointer"),
+];
+
 /// A stream whose first bytes can be inspected and are then read again.
 pub(super) struct Stream {
     head: Vec<u8>,
@@ -72,6 +79,16 @@ impl Stream {
                         Box::new(decoder.map_err(|error| Fault::whole(error.to_string()))?),
                     )
                 }
+                [0x1f, 0x8b]
+                | [0x1f, 0x8b, 8]
+                | [0x28, 0xb5]
+                | [0x28, 0xb5, 0x2f]
+                | [0xfd, b'7', ..]
+                    if stream.head.len() < 6 =>
+                {
+                    let cause = "the compressed stream ends early; the file is probably cut off";
+                    return Err(Fault::at_offset(stream.head.len() as u64, cause));
+                }
                 _ => break,
             };
             stream = Self::new(Box::new(Decompressed { codec, inner }))?;
@@ -89,6 +106,13 @@ impl Stream {
                     0,
                     format!("this is {what}; unpack it, or pipe the trace to the path -"),
                 ));
+            }
+        }
+        for (start, what) in STAND_INS {
+            let head = stream.head.trim_ascii_start().get(..start.len());
+            if head.is_some_and(|head| head.eq_ignore_ascii_case(start)) {
+                let cause = format!("this is {what} and no trace; its download probably failed");
+                return Err(Fault::at_line(1, cause));
             }
         }
         Ok(stream)

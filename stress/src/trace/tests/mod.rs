@@ -1,6 +1,7 @@
 //! The readers, through their public interface.
 
 mod binary;
+mod doubts;
 mod stream;
 mod text;
 

@@ -5,17 +5,25 @@
 
 use super::layout::Columns;
 use super::rows::Row;
-use super::sample::{self, Sample, is_numeric, is_title};
+use super::sample::{self, Sample, is_comment, is_numeric, is_rule, is_title};
 use crate::trace::Params;
 use crate::trace::error::{Fault, quote};
 
 /// How many rows may precede the header.
-const MAX_TITLES: usize = 64;
+pub(super) const MAX_TITLES: usize = 64;
 
 pub(super) const ID_NAMES: &[&str] = &[
     "id", "key", "objid", "obj", "object", "objectid", "cachekey", "lbn", "lba", "block", "url",
 ];
-pub(super) const SIZE_NAMES: &[&str] = &["size", "objsize", "objectsize", "bytes", "length"];
+pub(super) const SIZE_NAMES: &[&str] = &[
+    "size",
+    "objsize",
+    "objectsize",
+    "bytes",
+    "length",
+    "sizebytes",
+    "sizeinbytes",
+];
 pub(super) const TIME_NAMES: &[&str] = &["time", "timestamp", "ts", "clocktime", "date"];
 
 /// A column's name without its case, spaces, hyphens, underscores and comment mark.
@@ -33,16 +41,38 @@ pub(super) fn plain(name: &[u8]) -> String {
         .replace([' ', '_', '-'], "")
 }
 
+/// Whether `field` is one of `names`, but for a unit in brackets or a mark at its end.
 pub(super) fn is_one_of(field: &[u8], names: &[&str]) -> bool {
-    names.contains(&plain(field).as_str())
+    let name = plain(field);
+    let bare = match name.split_once(['(', '[']) {
+        Some((bare, unit))
+            if unit
+                .trim_end_matches([')', ']'])
+                .chars()
+                .all(char::is_alphabetic) =>
+        {
+            bare
+        }
+        _ => name.trim_end_matches([',', ';']),
+    };
+    names.contains(&bare)
 }
 
-pub(super) fn has_known_name(row: &Row) -> bool {
-    row.iter().any(|field| {
-        [ID_NAMES, SIZE_NAMES, TIME_NAMES]
-            .iter()
-            .any(|n| is_one_of(field, n))
-    })
+/// How many fields of `row` are the usual names of columns.
+pub(super) fn known_names(row: &Row) -> usize {
+    let all = [ID_NAMES, SIZE_NAMES, TIME_NAMES];
+    let known = |field: &&[u8]| all.iter().any(|names| is_one_of(field, names));
+    row.iter().filter(known).count()
+}
+
+fn has_known_name(row: &Row) -> bool {
+    known_names(row) > 0
+}
+
+/// Whether the last word of `field` is the name of an id, as in `page_id`.
+fn ends_like_a_name(field: &[u8]) -> bool {
+    let last = field.rsplit(|byte| b" _-.".contains(byte)).next();
+    last.is_some_and(|word| is_one_of(word, ID_NAMES))
 }
 
 /// Where the table starts, as indices into the sample.
@@ -61,13 +91,18 @@ impl Start {
     }
 }
 
-/// The first row that holds every one of `names`.
+/// The first row that holds every one of `names`. A title that does yields to a wider row.
 pub(super) fn by_names(sample: &Sample, names: &[&str]) -> Option<usize> {
     let names: Vec<_> = names.iter().map(|name| plain(name.as_bytes())).collect();
-    sample.rows.iter().take(MAX_TITLES).position(|row| {
+    let rows = sample.rows.iter().take(MAX_TITLES).enumerate();
+    let holding = rows.filter(|(_, row)| {
         let fields: Vec<_> = row.iter().map(plain).collect();
         names.iter().all(|name| fields.contains(name))
-    })
+    });
+    let is_title = |row: &Row| row.filled_len() < sample.width && known_names(row) < 2;
+    holding
+        .min_by_key(|(_, row)| is_title(row))
+        .map(|(at, _)| at)
 }
 
 /// Finds the start of a table whose columns were given by number.
@@ -144,8 +179,11 @@ fn above_numbers(sample: &Sample, id: usize, numeric: &[usize], titles: usize) -
     };
     let is_names = |index: usize| {
         let row = &rows[index];
-        // A damaged number, such as `12x`, is no name.
-        let is_name = |field: &[u8]| field.first().is_some_and(|first| !first.is_ascii_digit());
+        // A damaged number, such as `12x`, is no name, and nor is the mark of a missing one.
+        let is_name = |field: &[u8]| {
+            field.first().is_some_and(|first| !first.is_ascii_digit())
+                && (field == b"#" || !is_one_of(field, &["", "n/a", "na", "nan", "null", "none"]))
+        };
         // Data frames leave the name of their index column empty.
         let named = |&column: &usize| is_name(row.get(column)) || (column == 0 && id != 0);
         is_name(row.get(id))
@@ -171,20 +209,33 @@ fn among_text(
     notes: &mut Vec<String>,
 ) -> Result<Option<usize>, Fault> {
     let rows = &sample.rows;
-    let is_known = |index: usize| {
-        let field = rows[index].get(id);
-        let known =
-            is_one_of(field, ID_NAMES) || (sample.width > 1 && has_known_name(&rows[index]));
-        known && !is_numeric(field) && !recurs(sample, index, id)
-    };
     // Whatever stands above a name and a long run of numbers is a title.
     let words = rows
         .iter()
         .take_while(|row| !is_numeric(row.get(id)))
         .count();
-    let numbers_follow = words <= titles + 4
+    let above = || {
+        rows[..words]
+            .iter()
+            .skip(titles)
+            .filter(|row| !is_comment(row) && !is_rule(row))
+    };
+    let is_joint = |row: &Row| {
+        let named = |name: &Row| name.get(id) == row.get(id) && has_known_name(name);
+        is_comment(row) || above().any(named)
+    };
+    let numbers_follow = above().count() <= 4
         && rows.len() >= words + 4
-        && rows[words..].iter().all(|row| is_numeric(row.get(id)));
+        && rows[words..]
+            .iter()
+            .all(|row| is_numeric(row.get(id)) || is_joint(row));
+    let is_known = |index: usize| {
+        let field = rows[index].get(id);
+        let known = is_one_of(field, ID_NAMES)
+            || (sample.width > 1 && has_known_name(&rows[index]))
+            || (numbers_follow && index + 1 == words && ends_like_a_name(field));
+        known && !is_numeric(field) && (numbers_follow || !recurs(sample, index, id))
+    };
     let prose = rows
         .iter()
         .skip(titles)
@@ -201,10 +252,7 @@ fn among_text(
     }
     let first = &rows[titles];
     if numbers_follow && words > titles {
-        let comments = rows[titles..words]
-            .iter()
-            .all(|row| row.get(0).starts_with(b"#"));
-        if comments || params.header == Some(true) {
+        if above().all(is_title) || params.header == Some(true) {
             return Ok(Some(words - 1));
         }
         if params.numeric_ids.is_none() {
@@ -218,7 +266,17 @@ fn among_text(
     }
     let like_the_rest =
         |column| recurs(sample, titles, column) || sample::is_numeric(first.get(column));
-    if sample.width > 1 && params.header.is_none() && !(0..sample.width).any(like_the_rest) {
+    let alone_in = |test: fn(&[u8]) -> bool| {
+        let rest = &rows[titles + 1..];
+        test(first.get(id)) && rest.len() > 7 && !rest.iter().any(|row| test(row.get(id)))
+    };
+    let stands_out =
+        sample.width > 1 || alone_in(ends_like_a_name) || alone_in(|key| key.contains(&b' '));
+    if stands_out
+        && !is_comment(first)
+        && params.header.is_none()
+        && !(0..sample.width).any(like_the_rest)
+    {
         notes.push(format!(
             "line {}, {}, is taken for a request; pass -t has-header=true if it is a header",
             first.line,

@@ -1,20 +1,17 @@
 //! Working out, from the head of a text trace, how its rows are to be read.
 
+use std::cmp::Reverse;
+
 use super::header::{self, ID_NAMES, SIZE_NAMES, Start, TIME_NAMES};
+use super::kind::{self, LIS_WIDTH, TWITTER_WIDTH};
 use super::rows::{Row, Rows};
 use super::sample::{self, Sample};
-use super::time::{self, Times};
+use super::time::Times;
 use super::value::digits;
 use crate::trace::error::{Fault, quote};
 use crate::trace::params::{Column, Delimiter};
 use crate::trace::stream::Stream;
 use crate::trace::{Format, Params};
-
-const TWITTER_WIDTH: usize = 7;
-const TWITTER_OPS: &[&str] = &[
-    "get", "gets", "set", "add", "replace", "cas", "append", "prepend", "delete", "incr", "decr",
-];
-const LIS_WIDTH: usize = 4;
 
 /// Which field of a row holds what, counted from 0.
 #[derive(Clone, Copy, Debug, Default)]
@@ -45,11 +42,20 @@ impl Columns {
     }
 }
 
+/// What the ids were declared to be, or else what they seem to be.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ids {
+    Numbers,
+    Text,
+    LikelyNumbers,
+    LikelyText,
+}
+
 pub(super) struct Layout {
     pub format: Format,
     pub delimiter: Delimiter,
     pub columns: Columns,
-    pub numeric_ids: bool,
+    pub ids: Ids,
     /// Present if the times are wanted.
     pub times: Option<Times>,
     pub header: Option<Row>,
@@ -59,7 +65,7 @@ pub(super) struct Layout {
     pub min_width: usize,
     /// and any past this many are empty.
     pub max_width: usize,
-    /// Whether the first column holds numbers, so that "Total" there is no request.
+    /// Whether the first column holds numbers, so that "Total" or a `#` there is no request.
     pub starts_with_number: bool,
 }
 
@@ -73,7 +79,11 @@ impl Layout {
     ) -> Result<Self, Fault> {
         let mut params = params.clone();
         let format = match asked {
-            Format::Auto => detect_format(name, stream, &params)?,
+            Format::Auto if given(&params).next().is_some() => Format::Csv,
+            Format::Auto => {
+                let sample = split(stream, &params, None)?;
+                kind::detect(name, stream, &sample, &mut params, notes)
+            }
             asked => asked,
         };
         let fixed_width = match format {
@@ -83,7 +93,7 @@ impl Layout {
         };
         let sample = match format {
             Format::Txt => {
-                refuse_table(stream, &params)?;
+                kind::refuse_table(stream, &params)?;
                 Sample::new(stream, Delimiter::None)
             }
             _ => split(stream, &params, fixed_width)?,
@@ -125,10 +135,13 @@ impl Layout {
             }
             _ => {}
         }
-        let start = match start {
+        let mut start = match start {
             Some(start) => start,
             None => header::by_content(&sample, &columns, &params, notes)?,
         };
+        if start.header.is_some() && sample.rows.get(start.data).is_some_and(sample::is_rule) {
+            start.data += 1;
+        }
         let (titles, data) = sample.rows.split_at(start.data);
         if let [first, ..] = &titles[..start.header.unwrap_or(start.data)] {
             let (count, text) = (start.header.unwrap_or(start.data), quote(first.get(0)));
@@ -143,26 +156,28 @@ impl Layout {
             Some(width) => (width, width),
             None => widths(header.as_ref(), data, &columns, !names(&params).is_empty()),
         };
-        let times = columns.time.filter(|_| params.times).map(|column| {
-            let fields = data.iter().map(|row| row.get(column));
-            if params.time_unit.is_none() && time::may_be_days(fields.clone()) {
-                let note = "the times are read as seconds; if they are a spreadsheet's dates, \
-                            pass -t time-unit=days";
-                notes.push(note.to_owned());
-            }
-            Times::new(&params, fields)
-        });
+        let times = (columns.time.filter(|_| params.times))
+            .map(|column| Times::new(&params, data.iter().map(|row| row.get(column)), notes));
+        let numbered = data
+            .iter()
+            .filter(|row| digits(row.get(columns.id)).is_some());
+        let numbered = numbered.count() * 4 >= data.len().max(4) * 3;
         Ok(Self {
             format,
             delimiter: sample.delimiter,
             columns,
-            numeric_ids: params.numeric_ids == Some(true),
+            ids: match params.numeric_ids {
+                Some(true) => Ids::Numbers,
+                Some(false) => Ids::Text,
+                None if numbered => Ids::LikelyNumbers,
+                None => Ids::LikelyText,
+            },
             times,
             last_title_line: titles.last().map_or(0, |row| row.line),
             header,
             min_width,
             max_width,
-            starts_with_number: sample.width > 1 && sample.is_numeric(0),
+            starts_with_number: sample.is_numeric(0),
         })
     }
 }
@@ -203,69 +218,6 @@ fn split(stream: &Stream, params: &Params, fixed_width: Option<usize>) -> Result
     })
 }
 
-/// The text format that the content suggests. The name decides only between txt and csv.
-fn detect_format(name: &str, stream: &Stream, params: &Params) -> Result<Format, Fault> {
-    if given(params).next().is_some() {
-        return Ok(Format::Csv);
-    }
-    let sample = split(stream, params, None)?;
-    let is_twitter = |row: &Row| {
-        row.len() >= TWITTER_WIDTH
-            && header::is_one_of(row.get(row.len() - 2), TWITTER_OPS)
-            && [4, 5]
-                .iter()
-                .all(|back| digits(row.get(row.len() - back)).is_some())
-    };
-    let named = Format::of_path(name);
-    Ok(match named {
-        _ if sample.mostly(is_twitter) => Format::Twitter,
-        _ if is_lis(stream) => Format::Lis,
-        Some(format @ (Format::Twitter | Format::Lis)) => format,
-        _ if sample.mostly(|row| row.filled_len() > 1) || named == Some(Format::Csv) => Format::Csv,
-        _ => Format::Txt,
-    })
-}
-
-fn is_lis(stream: &Stream) -> bool {
-    Sample::new(stream, Delimiter::Blanks)
-        .mostly(|row| row.len() == LIS_WIDTH && row.iter().all(|field| digits(field).is_some()))
-}
-
-/// Read as keys, the rows of a table would all be misses.
-fn refuse_table(stream: &Stream, params: &Params) -> Result<(), Fault> {
-    if params.numeric_ids == Some(false) {
-        return Ok(());
-    }
-    let mut delimiters = b"\t,;|"
-        .map(Delimiter::Byte)
-        .into_iter()
-        .chain([Delimiter::Blanks]);
-    let table = delimiters.find_map(|delimiter| {
-        let sample = Sample::new(stream, delimiter);
-        let numbers = (0..sample.width)
-            .filter(|&column| sample.is_numeric(column))
-            .count();
-        let regular = |row: &Row| row.len() == sample.width && row.filled_len() > 1;
-        let telling = match sample.has_rare_delimiter() {
-            true => numbers >= 2,
-            false => numbers >= 1 || sample.rows.first().is_some_and(header::has_known_name),
-        };
-        (telling && sample.mostly(regular)).then_some(sample)
-    });
-    let Some(table) = table else { return Ok(()) };
-    let advice = if is_lis(stream) {
-        "lis"
-    } else {
-        "csv with -t obj-id-col=N"
-    };
-    let cause = format!(
-        "the lines have {} columns, split by {}, and txt has one id a line; the type is probably \
-         {advice} (-t obj-id-is-num=false takes each whole line for a key)",
-        table.width, table.delimiter
-    );
-    Err(Fault::at_line(table.rows[0].line, cause))
-}
-
 /// Stands in for a missing `obj-id-col`: the only column, or under `auto` the header's names.
 fn choose_columns(
     sample: &Sample,
@@ -282,11 +234,12 @@ fn choose_columns(
         let name = found.next().filter(|_| found.next().is_none())?;
         Some(String::from_utf8_lossy(name).into_owned())
     };
-    let mut wide = sample
-        .rows
-        .iter()
-        .take_while(|row| !row.iter().all(sample::is_numeric));
-    let header = wide.find(|row| row.filled_len() > 1 && only(row, ID_NAMES).is_some());
+    // A title may hold such a name too, but seldom at the table's width, or beside others.
+    let header = (sample.rows.iter().take(header::MAX_TITLES))
+        .filter(|row| row.filled_len() > 1)
+        .take_while(|row| !row.iter().all(sample::is_numeric))
+        .filter(|row| only(row, ID_NAMES).is_some())
+        .min_by_key(|row| (row.len() != sample.width, Reverse(header::known_names(row))));
     let mut choice = Vec::new();
     for (key, known, column) in [
         ("obj-id-col", ID_NAMES, &mut params.id),
@@ -385,6 +338,13 @@ fn resolve(sample: &Sample, params: &Params) -> Result<(Columns, Option<Start>),
         time: index(&params.time)?,
         count: index(&params.count)?,
     };
+    if [columns.size, columns.count].contains(&Some(columns.id)) {
+        let cause = format!(
+            "column {} is given for the id and for a number as well",
+            columns.id + 1
+        );
+        return Err(Fault::whole(cause));
+    }
     Ok((columns, found.map(Start::below)))
 }
 

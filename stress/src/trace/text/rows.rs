@@ -228,6 +228,14 @@ impl<R: BufRead> Rows<R> {
                 }
                 _ if at < self.lines.text.len() => {}
                 _ if row.text.len() + row.len() <= MAX_ROW && self.lines.advance()? => {
+                    if opens_a_quote(&self.lines.text, delimiter) {
+                        let cause = format!(
+                            "a quote is still open where the next one starts, on line {}; the row \
+                             is cut off, or the quote is a stray one",
+                            self.lines.number
+                        );
+                        return Err(Fault::at_line(row.line, cause));
+                    }
                     self.lines.text.push(b'\n');
                     at = 0;
                 }
@@ -237,6 +245,22 @@ impl<R: BufRead> Rows<R> {
                     return Err(Fault::at_line(row.line, cause));
                 }
             }
+        }
+    }
+}
+
+/// Whether the quote that would end an open field in `line` has more text right behind it. Taken
+/// for the end, it would make one row of all the lines since the field began.
+fn opens_a_quote(mut line: &[u8], delimiter: u8) -> bool {
+    loop {
+        match line {
+            [] => return false,
+            [b'"', b'"', rest @ ..] => line = rest,
+            [b'"', rest @ ..] => {
+                let behind = rest.split(|&byte| byte == delimiter).next();
+                return behind.is_some_and(|behind| !trim(behind).is_empty());
+            }
+            [_, rest @ ..] => line = rest,
         }
     }
 }

@@ -163,3 +163,18 @@ pub(super) fn is_title(row: &Row) -> bool {
             .iter()
             .any(|mark| first.starts_with(mark.as_bytes()))
 }
+
+/// Whether `row` is a comment even where keys are text, as `# note` is and `#tag` is not.
+pub(super) fn is_comment(row: &Row) -> bool {
+    row.filled_len() == 1
+        && matches!(
+            row.get(0),
+            [b'#'] | [b'#', b' ' | b'\t' | b'#', ..] | [b'`', b'`', b'`', ..]
+        )
+}
+
+/// Whether `row` is the line that Markdown, psql and PowerShell draw under a header.
+pub(super) fn is_rule(row: &Row) -> bool {
+    row.iter().flatten().all(|byte| b"-=+:| ".contains(byte))
+        && row.iter().any(|field| field.len() > 1)
+}

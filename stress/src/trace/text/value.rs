@@ -60,7 +60,7 @@ fn whole(field: &[u8]) -> Parsed<u64> {
             Some(number) if number < 0.0 => Err("is negative"),
             Some(number) if number.fract() != 0.0 => Err("is not a whole number"),
             Some(number) if number < (1_u64 << 53) as f64 => Ok(number as u64),
-            Some(_) => Err("is too large to be exact in this notation"),
+            Some(_) => Err("is too large to be exact; a spreadsheet may have rounded it"),
             None => Err("is not a number; the row is damaged, or the column is the wrong one"),
         },
     }
@@ -101,6 +101,14 @@ pub(super) fn numeric_id(field: &[u8]) -> Parsed<u64> {
         return Err("may have been rounded by a spreadsheet; save the ids with all their digits");
     }
     Ok(number)
+}
+
+/// Whether `field` is like `1.23457E+17`, which a spreadsheet makes of a long number.
+pub(super) fn is_scientific(field: &[u8]) -> bool {
+    matches!(
+        field,
+        [b'1'..=b'9', b'.' | b',', .., b'E' | b'e', b'+', _, _]
+    ) && real(field).is_some()
 }
 
 /// An id that is compared as text.
