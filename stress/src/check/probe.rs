@@ -1,7 +1,8 @@
 //! Keys and values that count themselves, and that give up the processor at awkward moments.
 //!
 //! The libraries call `Hash`, `Eq`, `Clone` and `Drop` in the middle of their protocols, so a yield
-//! there lets other threads into windows that are otherwise a few instructions wide.
+//! there lets other threads into windows that are otherwise a few instructions wide. None of them is
+//! inlined, since they would be into every copy of every structure, at a great cost in build time.
 
 use std::cell::Cell;
 use std::hash::{Hash, Hasher};
@@ -23,6 +24,7 @@ pub fn pause_once_in(calls: u32, seed: u64) {
 }
 
 /// Sometimes yields.
+#[inline(never)]
 pub fn pause() {
     if fastrand::u32(..PAUSE_ONCE_IN.get()) == 0 {
         thread::yield_now();
@@ -42,6 +44,7 @@ pub struct Value {
 }
 
 impl Value {
+    #[inline(never)]
     pub fn new(round: &Arc<Round>, id: u64) -> Self {
         round.alive.fetch_add(1, Relaxed);
         Self {
@@ -65,12 +68,14 @@ impl Value {
 }
 
 impl Clone for Value {
+    #[inline(never)]
     fn clone(&self) -> Self {
         Self::new(&self.round, self.id())
     }
 }
 
 impl Drop for Value {
+    #[inline(never)]
     fn drop(&mut self) {
         pause();
         self.round.alive.fetch_sub(1, Relaxed);
@@ -130,6 +135,7 @@ impl Keys {
         }
     }
 
+    #[inline(never)]
     pub fn key(&self, number: u32) -> Key {
         Key {
             number: self.value(number.into()),

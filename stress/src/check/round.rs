@@ -325,7 +325,9 @@ impl Worker<'_> {
 
     /// Makes a call on one key, and records it.
     pub fn call(&mut self, name: &'static str, key: u32, call: impl FnOnce() -> Step) {
-        self.call_on_many(name, || [(key, call())]);
+        let start = self.mark(Some(name));
+        let step = call();
+        self.record(name, start, &mut std::iter::once((key, step)));
     }
 
     /// Makes a call that leaves every key's value as it is.
@@ -352,10 +354,21 @@ impl Worker<'_> {
     {
         let start = self.mark(Some(name));
         let steps = call();
+        self.record(name, start, &mut steps.into_iter());
+    }
+
+    /// Ends a call. Hundreds of callers share this one copy, which keeps the build short.
+    #[inline(never)]
+    fn record(
+        &mut self,
+        name: &'static str,
+        start: u64,
+        steps: &mut dyn Iterator<Item = (u32, Step)>,
+    ) {
         let end = self.mark(None);
         self.calls += 1;
         let thread = self.thread;
-        self.events.extend(steps.into_iter().map(|(key, step)| {
+        self.events.extend(steps.map(|(key, step)| {
             (
                 key,
                 Event {
@@ -369,6 +382,7 @@ impl Worker<'_> {
         }));
     }
 
+    #[inline(never)]
     fn mark(&self, call: Option<&'static str>) -> u64 {
         *probe::lock(&self.round.calls[self.thread]) = call;
         self.round.tick()
