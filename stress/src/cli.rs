@@ -61,14 +61,26 @@ commands! {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    match run(Cli::parse()) {
+    match run(parse()) {
         Ok(()) | Err(Error::Unread) => ExitCode::SUCCESS,
         Err(error) => {
-            // With standard error closed, the exit status is all that is left to tell.
-            let _ = writeln!(io::stderr(), "xstress: {error}");
+            match &error {
+                // A history has many lines, and no text of the user's.
+                Error::Failed(history) => _ = writeln!(io::stderr(), "xstress: {history}"),
+                other => output::warn(other),
+            }
             error.exit_code()
         }
     }
+}
+
+/// Parses the arguments, or exits with help or an error.
+fn parse() -> Cli {
+    Cli::try_parse().unwrap_or_else(|error| {
+        // clap quotes an argument as it is, so let it stumble over a harmless spelling.
+        let spelled = std::env::args_os().map(|arg| output::printable(&arg.to_string_lossy()));
+        Cli::try_parse_from(spelled).err().unwrap_or(error).exit()
+    })
 }
 
 fn run(cli: Cli) -> Result<()> {

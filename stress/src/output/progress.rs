@@ -28,6 +28,11 @@ impl Progress {
         progress
     }
 
+    /// A bar that is never drawn.
+    pub fn hidden() -> Self {
+        Self(ProgressBar::hidden())
+    }
+
     /// Says what is being done now.
     pub fn label(&self, label: &str) {
         self.0.set_message(printable(label));
@@ -36,5 +41,10 @@ impl Progress {
     /// Counts steps as done.
     pub fn advance(&self, steps: u64) {
         self.0.inc(steps);
+    }
+
+    /// Sets how many steps are done.
+    pub fn reach(&self, steps: u64) {
+        self.0.set_position(steps);
     }
 }

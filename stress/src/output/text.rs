@@ -70,11 +70,11 @@ pub(super) fn grouped(number: &str) -> String {
     grouped
 }
 
-/// Spells out control characters, which would break a row or drive the terminal.
-pub(super) fn printable(text: &str) -> String {
+/// Spells out control characters, which would break a row, drive the terminal or turn the text round.
+pub fn printable(text: &str) -> String {
     let mut printable = String::with_capacity(text.len());
     for c in text.chars() {
-        if c.is_control() {
+        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
             printable.extend(c.escape_default());
         } else {
             printable.push(c);

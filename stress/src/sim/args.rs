@@ -7,6 +7,7 @@ use clap::builder::BoolishValueParser;
 
 use super::policy::Policies;
 use super::sizes::Sizes;
+use crate::Error;
 use crate::trace::{Format, Params};
 
 const NO_EFFECT: &str = "Options of cachesim that have no effect here";
@@ -14,10 +15,14 @@ const NO_EFFECT: &str = "Options of cachesim that have no effect here";
 /// Replay a trace through caches, and report their misses and throughput
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
+The keys of -t: obj-id-col, obj-size-col, time-col and cnt-col name a column by its header, or by \
+its number from 1. has-header, delimiter, obj-id-is-num, encoding, date-order, time-unit and ragged \
+settle what cannot be detected.
+
 Examples:
   xstress sim keys.txt auto default,lru,belady 1000,0.1
   xstress sim log.csv.gz csv all 64MiB,1.5GiB -t \"obj-id-col=url,obj-size-col=bytes\"
-  xstress sim disk.vscsi vscsi default 4897 --ignore-obj-size 1 --num-thread 2")]
+  xstress sim disk.vscsi vscsi default 4897 --ignore-obj-size 1 --num-thread 1,2,4")]
 pub struct Args {
     /// The trace, or - for standard input; gzip, xz and zstd are undone
     pub(super) trace: PathBuf,
@@ -33,7 +38,7 @@ pub struct Args {
 
     /// How to read a text trace, as in "obj-id-col=5,obj-size-col=size,time-col=2"
     #[arg(short = 't', long, value_name = "KEY=VALUE,..")]
-    pub(super) trace_type_params: Option<Params>,
+    trace_type_params: Vec<String>,
     /// Stop after this many requests; 0 or -1 means all
     #[arg(short = 'n', long, value_name = "N", allow_negative_numbers = true)]
     pub(super) num_req: Option<i64>,
@@ -45,14 +50,19 @@ pub struct Args {
     #[arg(value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     pub(super) ignore_obj_size: Option<bool>,
     /// Do not count the requests up to this many seconds after the first
-    #[arg(long, value_name = "SECONDS", allow_negative_numbers = true)]
+    #[arg(long, value_name = "S", allow_negative_numbers = true)]
     pub(super) warmup_sec: Option<i64>,
 
     /// Threads on each cache; 0 or -1 means one a core. Each replays the whole trace under ids of
     /// its own
-    #[arg(long, alias = "threads", value_name = "N", default_value = "1")]
-    #[arg(value_parser = threads, allow_negative_numbers = true)]
-    pub(super) num_thread: usize,
+    #[arg(
+        long,
+        visible_alias = "threads",
+        value_name = "N,..",
+        default_value = "1"
+    )]
+    #[arg(value_parser = threads, value_delimiter = ',', allow_negative_numbers = true)]
+    pub(super) num_thread: Vec<usize>,
     /// Deal the trace out among the threads instead, so that they share keys
     #[arg(long)]
     pub(super) shared_keys: bool,
@@ -73,26 +83,42 @@ pub struct Args {
     #[arg(long, value_name = "KEY=VALUE,..")]
     pub(super) prefetch_params: Option<String>,
 
+    /// Redirect --csv or --json, or use --report
     #[arg(short = 'o', long, value_name = "FILE", help_heading = NO_EFFECT)]
     output: Option<PathBuf>,
-    #[arg(long, value_name = "SECONDS", help_heading = NO_EFFECT, allow_negative_numbers = true)]
+    /// A terminal shows progress
+    #[arg(long, value_name = "S", help_heading = NO_EFFECT, allow_negative_numbers = true)]
     report_interval: Option<i64>,
+    /// An object weighs its size alone
     #[arg(long, value_name = "BOOL", help_heading = NO_EFFECT)]
     #[arg(value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     consider_obj_metadata: Option<bool>,
+    /// Nothing expires in a replay
     #[arg(long, value_name = "BOOL", help_heading = NO_EFFECT)]
     #[arg(value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     use_ttl: Option<bool>,
+    /// There is no log
     #[arg(short = 'v', long, value_name = "BOOL", help_heading = NO_EFFECT)]
     #[arg(num_args = 0..=1, default_missing_value = "1")]
     #[arg(value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     verbose: Option<bool>,
+    /// Requests are not printed
     #[arg(long, value_name = "BOOL", help_heading = NO_EFFECT)]
     #[arg(value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     print_head_req: Option<bool>,
 }
 
 impl Args {
+    /// How to read the trace: what every `-t` says.
+    pub(super) fn params(&self) -> crate::Result<Params> {
+        let params = self.trace_type_params.join(",").parse::<Params>();
+        let params = params.map_err(|error| Error::Usage(error.to_string()))?;
+        Ok(match self.warmup_sec {
+            Some(0..) => params.with_times(),
+            _ => params,
+        })
+    }
+
     /// What to call the trace in a sentence.
     pub(super) fn trace_name(&self) -> Cow<'_, str> {
         match self.trace.to_string_lossy() {
@@ -131,7 +157,7 @@ impl Args {
                 "requests are not printed",
             ),
             (
-                self.shared_keys && self.num_thread == 1,
+                self.shared_keys && self.num_thread == [1],
                 "--shared-keys",
                 "there is one thread",
             ),

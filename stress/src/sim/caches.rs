@@ -57,10 +57,9 @@ fn tally(accesses: &[Access], space: u32, request: impl Fn(Key, u64) -> bool) ->
 }
 
 /// What the caches of one run have in common.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Setup {
     pub by_bytes: bool,
-    pub crew: Crew,
     pub tuning: Tuning,
     pub filter: Option<Filter>,
     pub prefetch: Option<Prefetch>,
@@ -73,7 +72,7 @@ impl Setup {
     }
 
     /// A `Cache`.
-    pub fn default(&self, capacity: u64) -> Built {
+    pub fn inline(&self, capacity: u64) -> Built {
         let mut builder = Cache::builder(0).capacity(capacity);
         if self.by_bytes {
             builder = builder.weigher(|_: &Key, size: &u64| *size);
@@ -88,17 +87,23 @@ impl Setup {
     }
 
     /// A `RefCache`.
-    pub fn exact(&self, policy: Exact, capacity: u64, survey: Option<&Survey>) -> Built {
+    pub fn exact(
+        &self,
+        policy: Exact,
+        capacity: u64,
+        crew: Crew,
+        survey: Option<&Survey>,
+    ) -> Built {
         let block_size = self.prefetch.map(|prefetch| prefetch.block_size);
         let entries = survey
             .filter(|_| self.needs_survey(capacity))
-            .map(|survey| survey.most_resident(capacity, self.crew.copies(), block_size))
+            .map(|survey| survey.most_resident(capacity, crew.copies(), block_size))
             .map(|most| most.saturating_add(1))
             .filter(|&entries| self.by_bytes || entries < capacity);
         let entry_limit = entries.unwrap_or(capacity).try_into()?;
         // Each thread holds a handle or a new node, and keeps a batch of free ones.
         let mut builder = RefCache::builder(entry_limit)
-            .spare_nodes(128 * self.crew.threads)
+            .spare_nodes(128 * crew.threads)
             .policy(self.tuning.build(policy));
         if entries.is_some() {
             builder = builder.max_weight(capacity, |_: &Key, size: &u64| *size);

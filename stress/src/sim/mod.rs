@@ -27,6 +27,7 @@ use replay::{Crew, Outcome};
 use source::{Access, Chunk, Source};
 use survey::Survey;
 
+use crate::args::distinct;
 use crate::output::{Output, Progress, warn};
 use crate::{Error, Result};
 
@@ -37,73 +38,69 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
     let mut source = Source::open(&args)?;
     let setup = Setup {
         by_bytes: source.by_bytes,
-        crew: Crew {
-            threads: args.num_thread,
-            shared_keys: args.shared_keys,
-        },
         tuning,
         filter: Filter::parse(&args, source.by_bytes)?,
         prefetch: Prefetch::parse(&args, source.by_bytes)?,
     };
+    let crew = |threads| Crew {
+        threads,
+        shared_keys: args.shared_keys,
+    };
+    let crews: Vec<_> = distinct(&args.num_thread)
+        .into_iter()
+        .copied()
+        .map(crew)
+        .collect();
+    let chunk_len = crews
+        .iter()
+        .map(|crew| crew.chunk_len())
+        .fold(1, usize::max);
     if policies.contains(&Policy::Belady) {
         if setup.filter.is_some() || setup.prefetch.is_some() {
             warn("-a and -p have no effect on Belady");
         }
-        if setup.crew.threads > 1 {
+        if crews.iter().any(|crew| crew.threads > 1) {
             warn("--num-thread has no effect on Belady, which replays the trace once");
         }
     }
 
-    let (capacities, survey) = size_up(&args, &setup, &mut source)?;
+    let (capacities, survey) = size_up(&args, &setup, &mut source, chunk_len)?;
     let mut trial = Trial::default();
     for &policy in policies {
+        let crews = if policy == Policy::Belady {
+            &[Crew::ALONE]
+        } else {
+            &crews[..]
+        };
         for &capacity in &capacities {
-            trial.add(policy, capacity, &setup, survey.as_ref())?;
+            for &crew in crews {
+                trial.add(policy, capacity, crew, &setup, survey.as_ref())?;
+            }
         }
     }
 
-    let progress = Progress::new("requests replayed", survey.map(|survey| survey.requests));
-    source.read(setup.crew.chunk_len(), &mut |chunk| {
-        trial.replay(setup.crew, chunk)?;
-        progress.advance(chunk.accesses.len() as u64);
-        Ok(())
+    source.read("replaying the trace", chunk_len, &mut |chunk| {
+        trial.replay(chunk)
     })?;
-    progress.label("working out Belady's bound");
-    trial.finish();
-    drop(progress);
+    trial.finish(&Progress::new(
+        "working out Belady's bound",
+        capacities.len() as u64,
+    ));
     source.show_notes();
     out.emit("sim", report::table(&args, &setup, &trial))
 }
 
 /// The misses of `ids` on one thread under the named policy, in a cache of `capacity` objects.
 pub(crate) fn misses(ids: &[u64], policy: &str, capacity: u64) -> Result<u64> {
-    let crew = Crew {
-        threads: 1,
-        shared_keys: false,
-    };
-    let setup = Setup {
-        by_bytes: false,
-        crew,
-        tuning: Tuning::default(),
-        filter: None,
-        prefetch: None,
-    };
     let accesses: Vec<_> = ids.iter().map(|&id| Access { id, size: 1 }).collect();
+    let policy = policy.parse().map_err(Error::Usage)?;
     let mut trial = Trial::default();
-    trial.add(
-        policy.parse().map_err(Error::Usage)?,
-        capacity,
-        &setup,
-        None,
-    )?;
-    trial.replay(
-        crew,
-        Chunk {
-            accesses: &accesses,
-            counted: true,
-        },
-    )?;
-    trial.finish();
+    trial.add(policy, capacity, Crew::ALONE, &Setup::default(), None)?;
+    trial.replay(Chunk {
+        accesses: &accesses,
+        counted: true,
+    })?;
+    trial.finish(&Progress::hidden());
     Ok(trial.pairs[0].outcome.tally.misses)
 }
 
@@ -112,6 +109,7 @@ fn size_up(
     args: &Args,
     setup: &Setup,
     source: &mut Source<'_>,
+    chunk_len: usize,
 ) -> Result<(Vec<u64>, Option<Survey>)> {
     let exact = args.sizes.exact();
     let preallocates = args
@@ -128,10 +126,8 @@ fn size_up(
         return Ok((capacities.clone(), None));
     }
     let mut survey = Survey::new(exact.is_none());
-    let progress = Progress::new("requests surveyed", None);
-    source.preview(setup.crew.chunk_len(), &mut |chunk| {
+    source.preview(chunk_len, &mut |chunk| {
         survey.add(chunk.accesses);
-        progress.advance(chunk.accesses.len() as u64);
         Ok(())
     })?;
     survey.finish();
@@ -142,10 +138,11 @@ fn size_up(
     Ok((capacities, Some(survey)))
 }
 
-/// One policy at one size.
+/// One policy at one size, and the threads on it.
 struct Pair {
     policy: Policy,
     capacity: u64,
+    crew: Crew,
     /// Belady has none.
     cache: Option<Box<dyn Subject>>,
     outcome: Outcome,
@@ -164,12 +161,13 @@ impl Trial {
         &mut self,
         policy: Policy,
         capacity: u64,
+        crew: Crew,
         setup: &Setup,
         survey: Option<&Survey>,
     ) -> Result<()> {
         let cache = match policy {
-            Policy::Default => Some(setup.default(capacity)),
-            Policy::Exact(exact) => Some(setup.exact(exact, capacity, survey)),
+            Policy::Default => Some(setup.inline(capacity)),
+            Policy::Exact(exact) => Some(setup.exact(exact, capacity, crew, survey)),
             Policy::Belady => {
                 self.future.get_or_insert_default();
                 None
@@ -181,19 +179,20 @@ impl Trial {
         self.pairs.push(Pair {
             policy,
             capacity,
+            crew,
             cache,
             outcome: Outcome::default(),
         });
         Ok(())
     }
 
-    fn replay(&mut self, crew: Crew, chunk: Chunk<'_>) -> Result<()> {
+    fn replay(&mut self, chunk: Chunk<'_>) -> Result<()> {
         if let Some(future) = &mut self.future {
             future.extend(chunk);
         }
         for pair in &mut self.pairs {
             let Some(cache) = &pair.cache else { continue };
-            let outcome = crew.replay(cache.as_ref(), chunk.accesses)?;
+            let outcome = pair.crew.replay(cache.as_ref(), chunk.accesses)?;
             if cache.is_cramped() {
                 return Err(Error::other(format!(
                     "{} holds more objects than the first pass over the trace allowed for; the \
@@ -210,7 +209,7 @@ impl Trial {
     }
 
     /// Replays Belady, now that the future is known.
-    fn finish(&mut self) {
+    fn finish(&mut self, progress: &Progress) {
         let Some(future) = self.future.take() else {
             return;
         };
@@ -220,6 +219,7 @@ impl Trial {
             .filter(|pair| pair.policy == Policy::Belady)
         {
             pair.outcome = Outcome::timed(|| future.replay(pair.capacity));
+            progress.advance(1);
         }
     }
 }

@@ -70,6 +70,11 @@ pub(super) struct Crew {
 }
 
 impl Crew {
+    pub const ALONE: Self = Self {
+        threads: 1,
+        shared_keys: false,
+    };
+
     /// How many times each request is replayed.
     pub fn copies(self) -> u64 {
         if self.shared_keys {

@@ -11,7 +11,11 @@ const AUTO: [u64; 8] = [1, 3, 10, 30, 100, 200, 400, 800];
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Sizes {
     Auto,
-    List(Vec<Size>),
+    List {
+        sizes: Vec<Size>,
+        /// Whether one is spelled in bytes, as `64mb` is and `64m` is not.
+        in_bytes: bool,
+    },
 }
 
 impl FromStr for Sizes {
@@ -27,14 +31,19 @@ impl FromStr for Sizes {
         text.split(',')
             .map(|size| size.trim().parse())
             .collect::<Result<_, _>>()
-            .map(Self::List)
+            .map(|sizes| Self::List {
+                sizes,
+                in_bytes: text.contains(['b', 'B']),
+            })
     }
 }
 
 impl Sizes {
     /// The capacities, unless one of them depends on the working set.
     pub fn exact(&self) -> Option<Vec<u64>> {
-        let Self::List(sizes) = self else { return None };
+        let Self::List { sizes, .. } = self else {
+            return None;
+        };
         let exact = |size: &Size| match *size {
             Size::Exact(size) => Some(size),
             Size::Share(_) => None,
@@ -54,7 +63,7 @@ impl Sizes {
             None => Err("a share of the working set does not fit in 64 bits".to_owned()),
         };
         match self {
-            Self::List(sizes) => sizes
+            Self::List { sizes, .. } => sizes
                 .iter()
                 .map(|size| match *size {
                     Size::Exact(size) => Ok(size),

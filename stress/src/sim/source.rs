@@ -6,7 +6,8 @@ use std::io::{self, BufReader, BufWriter, IsTerminal, Read, Seek, Write};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Args;
-use crate::output::warn;
+use super::sizes::Sizes;
+use crate::output::{Progress, warn};
 use crate::trace::Reader;
 use crate::{Context, Error, Result};
 
@@ -39,8 +40,8 @@ pub(super) struct Source<'a> {
     pub by_bytes: bool,
     /// Seconds.
     warm_up: Option<i64>,
-    /// Whether opening the path again gives the same bytes.
-    regular: bool,
+    /// The file under `reader`, if opening its path again gives the same bytes.
+    regular: Option<File>,
     reader: Reader,
     /// The requests of a pipe, once `reader` has used it up.
     spool: Option<File>,
@@ -66,18 +67,27 @@ impl<'a> Source<'a> {
             notes_shown: 0,
         };
         source.show_notes();
+        if !source.by_bytes && matches!(args.sizes, Sizes::List { in_bytes: true, .. }) {
+            warn(match ignore_sizes {
+                true => "the sizes count objects and not bytes, as --ignore-obj-size asks",
+                false => {
+                    "the sizes count objects and not bytes: the trace gives no sizes (see -t obj-size-col)"
+                }
+            });
+        }
         Ok(source)
     }
 
     /// Hands the whole trace to `sink` in chunks of at most `len`, and leaves it to be read again.
     pub fn preview(&mut self, len: usize, sink: &mut Sink<'_>) -> Result<()> {
-        if self.regular {
-            self.read(len, sink)?;
-            self.reader = open(self.args)?.0;
+        const LABEL: &str = "surveying the trace";
+        if self.regular.is_some() {
+            self.read(LABEL, len, sink)?;
+            (self.reader, self.regular) = open(self.args)?;
             return Ok(());
         }
         let mut spool = BufWriter::new(tempfile::tempfile().context(SPOOL_FAILED)?);
-        self.read(len, &mut |chunk| {
+        self.read(LABEL, len, &mut |chunk| {
             for &Access { id, size } in chunk.accesses {
                 // Sizes are far below 2^63.
                 let flagged = size << 1 | u64::from(chunk.counted);
@@ -95,11 +105,28 @@ impl<'a> Source<'a> {
     }
 
     /// Hands the whole trace to `sink` in chunks of at most `len`, for the last time.
-    pub fn read(&mut self, len: usize, sink: &mut Sink<'_>) -> Result<()> {
+    pub fn read(&mut self, label: &str, len: usize, sink: &mut Sink<'_>) -> Result<()> {
+        // The end is known for a file that is read whole. Otherwise requests are counted.
+        let whole = self.regular.as_ref().filter(|_| self.limit().is_none());
+        let file = whole.or(self.spool.as_ref());
+        let mut file = file.and_then(|file| file.try_clone().ok());
+        let size = file
+            .as_ref()
+            .and_then(|file| Some(file.metadata().ok()?.len()));
+        let progress = Progress::new(label, size);
+        let sink = &mut |chunk: Chunk<'_>| {
+            sink(chunk)?;
+            match file.as_mut().and_then(|file| file.stream_position().ok()) {
+                Some(offset) => progress.reach(offset),
+                None => progress.advance(chunk.accesses.len() as u64),
+            }
+            Ok(())
+        };
         let (all, counted) = match self.spool.take() {
             Some(spool) => in_chunks(spooled(spool), len, sink)?,
             None => in_chunks(self.selected(), len, sink)?,
         };
+        drop(progress);
         let cause = match (all, counted) {
             (_, 1..) => return Ok(()),
             (0, _) if self.args.sample_ratio < 1.0 => "no request is left in the sample of -s",
@@ -118,12 +145,14 @@ impl<'a> Source<'a> {
         }
     }
 
+    /// The most requests that `-n` allows.
+    fn limit(&self) -> Option<usize> {
+        self.args.num_req?.try_into().ok().filter(|&n| n > 0)
+    }
+
     fn selected(&mut self) -> impl Iterator<Item = Item> {
         let (args, by_bytes, warm_up) = (self.args, self.by_bytes, self.warm_up);
-        let limit = args
-            .num_req
-            .and_then(|n| usize::try_from(n).ok())
-            .filter(|&n| n > 0);
+        let limit = self.limit();
         // The cast saturates, so a ratio of 1 keeps every id.
         let highest = (args.sample_ratio * 2_f64.powi(64)) as u64;
         let sampled = move |id: u64| highest == u64::MAX || xxh3_64(&id.to_le_bytes()) <= highest;
@@ -149,18 +178,15 @@ impl<'a> Source<'a> {
     }
 }
 
-/// Starts a reader, and says whether its input is a regular file.
-fn open(args: &Args) -> Result<(Reader, bool)> {
-    let mut params = args.trace_type_params.clone().unwrap_or_default();
-    if args.warmup_sec.is_some_and(|seconds| seconds >= 0) {
-        params = params.with_times();
-    }
+/// Starts a reader. If its input is a regular file, also gives a handle that shares its offset.
+fn open(args: &Args) -> Result<(Reader, Option<File>)> {
+    let params = args.params()?;
     let name = args.trace_name();
     let (reader, regular) = if args.trace.as_os_str() == "-" {
         if io::stdin().is_terminal() {
             warn("reading the trace from the terminal");
         }
-        (Reader::new(&name, io::stdin(), args.format, &params), false)
+        (Reader::new(&name, io::stdin(), args.format, &params), None)
     } else {
         let context = || format!("cannot open {name}");
         let file = File::open(&args.trace).context(context())?;
@@ -170,6 +196,10 @@ fn open(args: &Args) -> Result<(Reader, bool)> {
         }
         // On some systems /dev/stdin and /dev/fd/N share the offset of the file behind them.
         let regular = kind.is_file() && !args.trace.starts_with("/dev");
+        let regular = regular
+            .then(|| file.try_clone())
+            .transpose()
+            .context(context())?;
         (Reader::new(&name, file, args.format, &params), regular)
     };
     Ok((reader.map_err(Error::other)?, regular))

@@ -52,7 +52,6 @@ struct Class {
 }
 
 pub(super) struct Survey {
-    pub requests: u64,
     pub working_set: WorkingSet,
     /// Every id, if the working set is wanted. Nothing else here grows with the trace.
     seen: Option<HashSet<u64, DefaultHashBuilder>>,
@@ -62,7 +61,6 @@ pub(super) struct Survey {
 impl Survey {
     pub fn new(with_working_set: bool) -> Self {
         Self {
-            requests: 0,
             working_set: WorkingSet::default(),
             seen: with_working_set.then(HashSet::default),
             classes: [const { None }; 65],
@@ -70,7 +68,6 @@ impl Survey {
     }
 
     pub fn add(&mut self, accesses: &[Access]) {
-        self.requests += accesses.len() as u64;
         for &Access { id, size } in accesses {
             if self.seen.as_mut().is_some_and(|seen| seen.insert(id)) {
                 self.working_set.ids += 1;

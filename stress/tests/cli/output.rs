@@ -70,6 +70,34 @@ fn a_closed_standard_output_is_no_error_and_the_report_is_still_written() {
 }
 
 #[test]
+fn a_command_that_nobody_reads_stops_at_its_first_table() {
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    // All the tables would take hours.
+    let args = "slab --buffered --memory 2M --item-size 60000 --only policies --requests 100";
+    let mut command = Command::new(env!("CARGO_BIN_EXE_xstress"));
+    let threads = ["1"; 20_000].join(",");
+    command.args(args.split(' ')).args(["--threads", &threads]);
+    assert!(command.stdout(writer).output().unwrap().status.success());
+}
+
+#[test]
+fn a_name_cannot_drive_the_terminal() {
+    let name = "a\x1b]0;b\x07\u{202e}\n.txt";
+    for args in [
+        &["sim", name, "txt", "lru", "2"][..],
+        &["sim", "t.txt", name, "lru", "2"],
+        &["sim", "t.txt", "txt", "lru", "2", name],
+    ] {
+        let stderr = crate::xstress(args.iter().copied(), b"").stderr;
+        assert!(
+            stderr.contains(r"a\u{1b}]0;b\u{7}\u{202e}\n.txt"),
+            "{stderr}"
+        );
+    }
+}
+
+#[test]
 fn bad_output_options_are_refused_before_any_work() {
     let folder = folder_with("t.txt");
     for (options, code, cause) in [

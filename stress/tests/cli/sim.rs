@@ -161,6 +161,24 @@ fn threads_replay_every_request_and_their_own_ids_never_collide() {
 }
 
 #[test]
+fn each_thread_count_gets_its_own_caches() {
+    let ran = sim(
+        lines((0..50).chain(0..50)),
+        "txt lru,belady 500 --threads 1,3",
+    );
+    assert_eq!(column(&ran, "threads"), [1, 3, 1]);
+    assert_eq!(column(&ran, "misses"), [50, 150, 50]);
+}
+
+#[test]
+fn bytes_that_count_objects_are_told() {
+    let sized = sim("a,5\n", "csv lru 1kb -t obj-id-col=1 -t size-col=2");
+    assert!(sized.rows()[0]["unit"] == "bytes" && sized.stderr.is_empty());
+    assert!(sim("a\n", "txt lru 1kb").stderr.contains("count objects"));
+    assert_eq!(sim("a\n", "txt lru 1k").stderr, "");
+}
+
+#[test]
 fn a_sample_keeps_whole_ids() {
     let ran = sim(lines((0..4000).chain(0..4000)), "txt lru 4000 -s 0.25");
     let (requests, misses) = (column(&ran, "requests")[0], column(&ran, "misses")[0]);
@@ -249,6 +267,7 @@ fn bad_arguments_and_bad_traces_are_errors_with_no_result() {
             "probability",
         ),
         ("1\n", "txt lru 5 -p Mithril", 2, "OBL"),
+        ("1\n", "txt lru 5 -t colour=red", 2, "unknown parameter"),
         ("key,size\n", "auto lru 5", 1, "no requests"),
         (
             "1,2\n",

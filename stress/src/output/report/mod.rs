@@ -5,6 +5,7 @@ mod svg;
 
 use std::fmt::Write;
 use std::fs::{self, OpenOptions};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use super::Table;
@@ -22,18 +23,19 @@ pub struct Report {
 impl Report {
     /// Checks that the page can be written, before a long run and without changing any file.
     ///
-    /// An existing file is replaced only if it is named as a web page, so that a slip on the
-    /// command line cannot destroy a trace.
+    /// An existing file is replaced only if it holds a web page, so that no slip on the command
+    /// line can destroy a trace, whatever its name and however it is read.
     pub fn new(path: PathBuf) -> Result<Self> {
         let report = Self { path };
         let path = &report.path;
-        let named_as_page = path
-            .extension()
-            .is_some_and(|end| end.eq_ignore_ascii_case("html") || end.eq_ignore_ascii_case("htm"));
         let writable = match fs::metadata(path) {
-            Ok(old) if old.is_file() && old.len() > 0 && !named_as_page => {
+            Ok(old)
+                if old.is_file()
+                    && old.len() > 0
+                    && !is_page(path).context(report.failure())? =>
+            {
                 return Err(Error::Usage(format!(
-                    "--report will not replace {}, which is not named .html",
+                    "--report will not replace {}, which is not a web page",
                     path.display()
                 )));
             }
@@ -58,6 +60,14 @@ impl Report {
     fn failure(&self) -> String {
         format!("cannot write the report {}", self.path.display())
     }
+}
+
+fn is_page(path: &Path) -> io::Result<bool> {
+    let mut start = Vec::new();
+    fs::File::open(path)?.take(256).read_to_end(&mut start)?;
+    let start = String::from_utf8_lossy(&start).to_ascii_lowercase();
+    let start = start.trim_start_matches('\u{feff}').trim_start();
+    Ok(start.starts_with("<!doctype html") || start.starts_with("<html"))
 }
 
 fn page(tables: &[Table], command: &str) -> Result<String> {
@@ -259,9 +269,9 @@ mod tests {
     #[test]
     fn the_path_is_checked_first_and_only_a_page_is_replaced() {
         let dir = tempfile::tempdir().unwrap();
-        let [trace, old, new] = ["t.txt", "old.html", "new.html"].map(|it| dir.path().join(it));
+        let [trace, old, new] = ["trace.html", "old", "new.html"].map(|it| dir.path().join(it));
         fs::write(&trace, "1\n").unwrap();
-        fs::write(&old, "old").unwrap();
+        fs::write(&old, "<html>old").unwrap();
         assert!(matches!(Report::new(trace), Err(Error::Usage(_))));
         assert!(Report::new(dir.path().into()).is_err());
         assert!(Report::new(dir.path().join("missing/new.html")).is_err());
@@ -269,7 +279,7 @@ mod tests {
         assert!(!new.exists());
 
         let report = Report::new(old.clone()).unwrap();
-        assert_eq!(fs::read_to_string(&old).unwrap(), "old");
+        assert_eq!(fs::read_to_string(&old).unwrap(), "<html>old");
         report.write(&[]).unwrap();
         assert!(fs::read_to_string(&old).unwrap().contains("Hardware"));
     }
