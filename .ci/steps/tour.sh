@@ -2,8 +2,9 @@
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-"${CARGO_TARGET_DIR:-target}/release/xstress" --report "$work/tour.html" | tee "$work/tour.txt"
-grep -q '^Throughput and miss ratio by thread count' "$work/tour.txt"
+"${CARGO_TARGET_DIR:-target}/release/xstress" --json --report "$work/tour.html" | tee "$work/tour.json"
+kinds=$(cut -d'"' -f4 "$work/tour.json" | uniq | xargs)
+[ "$kinds" = 'tour-misses table tour-latency tour-throughput' ] || { echo "the tour's rows are: $kinds" >&2; exit 1; }
 for chart in 'Miss ratio by capacity' 'Throughput by threads' 'Throughput by number of locks' 'Latency percentiles'; do
     grep -q "<figcaption>$chart" "$work/tour.html" || { echo "the report lacks: $chart" >&2; exit 1; }
 done

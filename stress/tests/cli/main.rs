@@ -4,6 +4,7 @@
 
 mod cached;
 mod check;
+mod interface;
 mod lookup;
 mod output;
 mod sim;
