@@ -8,7 +8,7 @@ use xcache::{Cache, RefCache};
 use crate::measure::{
     Contender, Keys, Requests, Runner, Summary, Workload, cores, interleave, look_aside,
 };
-use crate::output::{Chart, Column, Output, PERCENTILES, Progress, Table};
+use crate::output::{Chart, Column, Output, PERCENTILES, Progress, Table, grouped};
 use crate::{Result, row, sim};
 
 const ROUNDS: usize = 3;
@@ -45,10 +45,12 @@ fn misses_by_size(keys: u64) -> Result<Table> {
         }
     }
     table.note(format!(
-        "{} requests for {keys} keys (Zipf 0.9), from an empty cache.",
-        trace.len()
+        "{} requests for {} keys (Zipf 0.9), from an empty cache.",
+        grouped(trace.len()),
+        grouped(keys)
     ));
-    table.note("default is xcache::Cache. Belady knows the future: no policy can miss less.");
+    table.note("default is xcache::Cache. Belady knows the future, and is the bound.");
+    table.cross();
     let chart = Chart::lines("Miss ratio by capacity", "capacity", &["miss_ratio"]);
     table.chart(chart.by("policy").bound("Belady"));
     Ok(table)
@@ -150,7 +152,9 @@ fn speeds(workloads: &[Workload], threads: &[usize], round: Duration) -> Result<
             capacity,
         } = workload;
         throughput.note(format!(
-            "{name}: {keys} keys (Zipf {skew}) and room for {capacity}."
+            "{name}: {} keys (Zipf {skew}) and room for {}.",
+            grouped(keys),
+            grouped(capacity)
         ));
     }
     latency.note("Each figure includes one reading of the clock, some tens of nanoseconds.");
@@ -171,6 +175,11 @@ fn speeds(workloads: &[Workload], threads: &[usize], round: Duration) -> Result<
 mod tests {
     use super::*;
 
+    /// These were released. Keys may be added, and none may go.
+    fn keys(table: &Table) -> String {
+        table.keys().collect::<Vec<_>>().join(" ")
+    }
+
     #[test]
     fn thread_counts_rise_from_one_to_past_the_cores() {
         assert_eq!(thread_counts(1), [1, 2]);
@@ -185,7 +194,15 @@ mod tests {
             capacity: 200,
             ..Workload::HOT
         };
-        let [_, throughput] = speeds(&[small], &[1, 3], Duration::from_millis(1)).unwrap();
+        let [latency, throughput] = speeds(&[small], &[1, 3], Duration::from_millis(1)).unwrap();
+        assert_eq!(
+            keys(&latency),
+            "workload policy threads p50_ns p99_ns p999_ns"
+        );
+        assert_eq!(
+            keys(&throughput),
+            "workload policy threads mops spread miss_ratio"
+        );
         let text = throughput.to_string();
         let rows: Vec<_> = text
             .lines()
@@ -197,9 +214,12 @@ mod tests {
 
     #[test]
     fn belady_is_the_lowest_at_every_size() {
-        let text = misses_by_size(1_000).unwrap().to_string();
-        let percent = |line: &str| line.strip_suffix('%')?.rsplit(' ').next()?.parse().ok();
-        let ratios: Vec<f64> = text.lines().filter_map(percent).collect();
+        let table = misses_by_size(1_000).unwrap();
+        assert_eq!(keys(&table), "capacity policy miss_ratio");
+        let text = table.to_string();
+        assert!(text.contains("capacity  default   FIFO"), "{text}");
+        let percent = |word: &str| word.strip_suffix('%')?.parse().ok();
+        let ratios: Vec<f64> = text.split_whitespace().filter_map(percent).collect();
         assert_eq!(ratios.len(), 20, "{text}");
         for size in ratios.chunks(5) {
             assert!(size[..4].iter().all(|&ratio| ratio >= size[4]), "{text}");

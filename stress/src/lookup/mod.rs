@@ -11,7 +11,7 @@ use xhash::CuckooTable;
 use xhash::cuckoo::Inserted;
 
 use crate::measure::{Summary, interleave, key_of, run_for};
-use crate::output::{Chart, Column, Output, Progress, Table};
+use crate::output::{Chart, Column, Output, Progress, Table, grouped};
 use crate::{Context, Error, Result, args, row};
 use file::{Known, Name, Reader, RecordFile};
 
@@ -195,7 +195,8 @@ fn measure(
 fn report(args: &Args, cases: &[Case], samples: &[Vec<Sample>]) -> Table {
     let title = format!(
         "Lookups by name in {} records behind {} chains",
-        args.records, args.chains
+        grouped(args.records),
+        grouped(args.chains)
     );
     let mut table = Table::new(
         title,

@@ -48,6 +48,7 @@ impl Load {
 
     /// A phrase for a title.
     pub fn describe(self, keys: usize) -> String {
+        let keys = crate::output::grouped(keys);
         match self {
             Self::Mix { reads, skew } => format!("{reads}% reads of {keys} keys, Zipf {skew}"),
             Self::Cycle => format!("insert, read ten times and delete {keys} keys"),

@@ -3,8 +3,8 @@
 /// The kind of a chart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
-    /// A line for each series over a numeric column. The axis is logarithmic if its values are
-    /// positive and span a factor of 8 or more.
+    /// A line for each series over a column of positive numbers. The axis is logarithmic if they
+    /// span a factor of 8 or more.
     Lines,
     /// A group of bars for each distinct value of a column, with a bar for each series.
     Bars,
@@ -25,7 +25,7 @@ pub struct Chart {
     pub by: Vec<&'static str>,
     /// The columns whose values each get a chart of their own.
     pub per: Vec<&'static str>,
-    /// Whether the figures are on a logarithmic scale.
+    /// Whether the figures may go on a logarithmic scale.
     pub log_y: bool,
     /// The name of a series that is a bound on the others.
     pub bound: Option<&'static str>,
@@ -72,7 +72,7 @@ impl Chart {
         self
     }
 
-    /// Puts the figures on a logarithmic scale, which suits latency percentiles.
+    /// Puts the figures on a logarithmic scale if they span a factor of 20, as latencies do.
     pub fn log_y(mut self) -> Self {
         self.log_y = true;
         self

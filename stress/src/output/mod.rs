@@ -24,4 +24,4 @@ pub use report::Report;
 #[cfg(feature = "cli")]
 pub use sink::{Args, Output, warn};
 pub use table::{Column, PERCENTILES, Table, Value};
-pub use text::{print, printable};
+pub use text::{grouped, print, printable};

@@ -1,6 +1,9 @@
 //! The table of results that every format is rendered from.
 
+use std::borrow::Cow;
+
 use super::Chart;
+use crate::args::distinct;
 
 /// The keys of [`Column::percentiles`].
 pub const PERCENTILES: [&str; 3] = ["p50_ns", "p99_ns", "p999_ns"];
@@ -193,6 +196,7 @@ pub struct Table {
     pub(super) rows: Vec<Vec<Value>>,
     pub(super) notes: Vec<String>,
     pub(super) charts: Vec<Chart>,
+    crossed: bool,
 }
 
 impl Table {
@@ -204,6 +208,7 @@ impl Table {
             rows: Vec::new(),
             notes: Vec::new(),
             charts: Vec::new(),
+            crossed: false,
         }
     }
 
@@ -232,6 +237,50 @@ impl Table {
             assert!(self.position(key).is_some(), "no column {key} to chart");
         }
         self.charts.push(chart);
+    }
+
+    /// Shows people a table of three columns as a grid: the first down, the second across, and
+    /// the third in the cells.
+    ///
+    /// # Panics
+    ///
+    /// Unless there are three columns.
+    pub fn cross(&mut self) {
+        assert_eq!(self.columns.len(), 3, "down, across and the cells");
+        self.crossed = true;
+    }
+
+    /// The keys that JSON and CSV have.
+    pub fn keys(&self) -> impl Iterator<Item = &'static str> {
+        let exported = self.columns.iter().filter(|column| column.exported);
+        exported.map(|column| column.key)
+    }
+
+    /// The columns and rows in the shape that people see.
+    pub(super) fn for_people(&self) -> Cow<'_, Self> {
+        if !self.crossed {
+            return Cow::Borrowed(self);
+        }
+        let [down, across] = [0, 1].map(|at| distinct(self.rows.iter().map(|row| &row[at])));
+        let column = |&name: &&Value| self.columns[2].clone().heading(self.columns[1].show(name));
+        let mut grid = Self::new("", [self.columns[0].clone()]);
+        grid.columns.extend(across.iter().map(column));
+        for first in down {
+            let cell = |&name: &&Value| {
+                let row = self
+                    .rows
+                    .iter()
+                    .find(|row| (&row[0], &row[1]) == (first, name));
+                row.map_or(Value::Empty, |row| row[2].clone())
+            };
+            grid.push(
+                [first.clone()]
+                    .into_iter()
+                    .chain(across.iter().map(cell))
+                    .collect(),
+            );
+        }
+        Cow::Owned(grid)
     }
 
     pub(super) fn position(&self, key: &str) -> Option<usize> {

@@ -34,7 +34,7 @@ impl Column {
             (Value::Bool(yes), _) => if *yes { "yes" } else { "no" }.to_owned(),
             (Value::Text(text), _) => printable(text),
             (Value::Int(count), Style::Text | Style::Decimals(_)) if self.scale == 1.0 => {
-                grouped(&count.to_string())
+                grouped(count)
             }
             (&Value::Int(count), style) => style.show(count as f64 * self.scale),
             (&Value::Float(figure), style) => style.show(figure * self.scale),
@@ -46,7 +46,7 @@ impl Style {
     fn show(self, figure: f64) -> String {
         match self {
             Self::Text => figure.to_string(),
-            Self::Decimals(decimals) => grouped(&format!("{figure:.decimals$}")),
+            Self::Decimals(decimals) => grouped(format!("{figure:.decimals$}")),
             Self::Percent(decimals) => format!("{:.decimals$}%", figure * 100.0),
             Self::Bytes => {
                 const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
@@ -59,8 +59,9 @@ impl Style {
 }
 
 /// Puts commas between the thousands of a decimal number.
-pub(super) fn grouped(number: &str) -> String {
-    let mut grouped = number.to_owned();
+pub fn grouped(number: impl Display) -> String {
+    let number = number.to_string();
+    let mut grouped = number.clone();
     let sign = usize::from(number.starts_with('-'));
     let mut end = number.find('.').unwrap_or(number.len());
     while end > sign + 3 {
@@ -85,10 +86,11 @@ pub fn printable(text: &str) -> String {
 
 impl Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut lines = vec![String::new(); self.rows.len() + 2];
-        for (index, column) in self.shown() {
+        let grid = self.for_people();
+        let mut lines = vec![String::new(); grid.rows.len() + 2];
+        for (index, column) in grid.shown() {
             let mut cells = vec![printable(&column.heading)];
-            cells.extend(self.rows.iter().map(|row| column.show(&row[index])));
+            cells.extend(grid.rows.iter().map(|row| column.show(&row[index])));
             let width = cells.iter().map(|cell| cell.width()).max().unwrap_or(0);
             cells.insert(1, "-".repeat(width));
             for (line, cell) in lines.iter_mut().zip(&cells) {

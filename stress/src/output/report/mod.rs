@@ -95,20 +95,34 @@ fn page(tables: &[Table], command: &str) -> Result<String> {
 <dt>Command</dt><dd><code>{command}</code></dd>
 <dt>Hardware</dt><dd>{machine}</dd>
 <dt>Version</dt><dd>{version}{build}</dd>
-</dl>
 "#
     );
-    for table in tables {
-        section(&mut page, table).context("cannot draw the report")?;
+    if tables.len() > 1 {
+        page += "<dt>Contents</dt><dd>";
+        for (number, table) in (1..).zip(tables) {
+            page += &format!("<a href=\"#{number}\">{}</a>", escaped(&table.title));
+        }
+        page += "</dd>\n";
+    }
+    page += "</dl>\n";
+    for (number, table) in (1..).zip(tables) {
+        section(&mut page, number, table).context("cannot draw the report")?;
     }
     Ok(page + "</body>\n</html>\n")
 }
 
 type Drawn<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
-fn section(page: &mut String, table: &Table) -> Drawn<()> {
-    writeln!(page, "<section>\n<h2>{}</h2>", escaped(&table.title))?;
-    page.push_str("<div class=\"charts\">\n");
+fn section(page: &mut String, number: usize, table: &Table) -> Drawn<()> {
+    writeln!(
+        page,
+        "<section id=\"{number}\">\n<h2>{}</h2>",
+        escaped(&table.title)
+    )?;
+    for line in table.notes.iter().flat_map(|note| note.lines()) {
+        writeln!(page, "<p>{}</p>", escaped(line))?;
+    }
+    page.push_str("<div class=\"results\">\n");
     for panel in table
         .charts
         .iter()
@@ -121,7 +135,8 @@ fn section(page: &mut String, table: &Table) -> Drawn<()> {
         )?;
         writeln!(page, "{}</figure>", svg::draw(&panel)?)?;
     }
-    page.push_str("</div>\n<div class=\"rows\"><table>\n<tr>");
+    let table = table.for_people();
+    page.push_str("<div class=\"rows\"><table>\n<tr>");
     let class = |style| {
         if style == Style::Text {
             " class=\"text\""
@@ -145,10 +160,7 @@ fn section(page: &mut String, table: &Table) -> Drawn<()> {
         }
     }
     page.push_str("</tr>\n</table></div>\n");
-    for line in table.notes.iter().flat_map(|note| note.lines()) {
-        writeln!(page, "<p>{}</p>", escaped(line))?;
-    }
-    Ok(writeln!(page, "</section>")?)
+    Ok(writeln!(page, "</div>\n</section>")?)
 }
 
 /// Makes any text safe between tags. No user's text goes into an attribute.
@@ -254,7 +266,7 @@ mod tests {
         let cases: [(&[(f64, f64)], usize); 6] = [
             (&[], 0),
             (&[(1.0, f64::NAN)], 1),
-            (&[(0.0, 0.0)], 2),
+            (&[(0.0, 0.0)], 1),
             (&[(5.0, -3.0), (5.0, 7.0)], 4),
             (&[(huge, huge)], 4),
             (&[(1.0, 1e-12), (huge, huge)], 4),

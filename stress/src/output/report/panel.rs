@@ -14,6 +14,8 @@ pub(super) struct Panel<'a> {
     /// For bars, the names of the groups. A point's x is then an index into them.
     pub groups: Vec<String>,
     pub series: Vec<Series>,
+    /// Whether the figures are on a logarithmic scale.
+    pub log: bool,
 }
 
 pub(super) struct Series {
@@ -25,6 +27,12 @@ pub(super) struct Series {
 }
 
 impl Panel<'_> {
+    /// The lowest figure and the highest.
+    pub fn figures(&self) -> (f64, f64) {
+        let all = Summary::of(self.points().map(|(_, y)| y));
+        (all.min, all.max)
+    }
+
     pub fn points(&self) -> impl Iterator<Item = (f64, f64)> {
         self.series
             .iter()
@@ -32,8 +40,8 @@ impl Panel<'_> {
     }
 }
 
-/// The chart's panels, in order of first appearance. Empty cells, and figures that a logarithmic
-/// scale cannot show, are left out. Rows that fall on one point give their median.
+/// The chart's panels, in order of first appearance. Empty cells, and values that a logarithmic
+/// scale could not show, are left out. Rows that fall on one point give their median.
 pub(super) fn split<'a>(table: &'a Table, chart: &'a Chart) -> Vec<Panel<'a>> {
     let mut panels: Vec<Panel> = Vec::new();
     let mut names = Vec::new();
@@ -47,6 +55,8 @@ pub(super) fn split<'a>(table: &'a Table, chart: &'a Chart) -> Vec<Panel<'a>> {
         let label = |key: &&str| match cell(key) {
             (_, Value::Empty) => None,
             (column, value @ Value::Text(_)) => Some(column.show(value)),
+            (_, Value::Int(1)) if *key == "threads" => Some("1 thread".to_owned()),
+            (_, Value::Int(count)) if *key == "threads" => Some(format!("{count} threads")),
             (column, value) => Some(format!("{} {}", column.heading, column.show(value))),
         };
         let (x_column, x) = cell(chart.x);
@@ -54,7 +64,7 @@ pub(super) fn split<'a>(table: &'a Table, chart: &'a Chart) -> Vec<Panel<'a>> {
             let Some(y) = y.as_f64().filter(|&y| y > 0.0 || !chart.log_y) else {
                 continue;
             };
-            if chart.shape == Shape::Lines && x.as_f64().is_none() {
+            if chart.shape == Shape::Lines && x.as_f64().is_none_or(|x| x <= 0.0) {
                 continue;
             }
             let subtitle = joined(chart.per.iter().filter_map(label));
@@ -68,6 +78,7 @@ pub(super) fn split<'a>(table: &'a Table, chart: &'a Chart) -> Vec<Panel<'a>> {
                     y: cell(chart.y[0]).0,
                     groups: Vec::new(),
                     series: Vec::new(),
+                    log: false,
                 },
             );
             let panel = &mut panels[panel];
@@ -98,6 +109,10 @@ pub(super) fn split<'a>(table: &'a Table, chart: &'a Chart) -> Vec<Panel<'a>> {
                 )
             })
             .collect();
+    }
+    for panel in &mut panels {
+        let (min, max) = panel.figures();
+        panel.log = chart.log_y && max >= 20.0 * min;
     }
     panels
 }

@@ -16,13 +16,14 @@ use crate::output::table::Style;
 use crate::output::text::grouped;
 use crate::output::{Column, Shape, Value};
 
-const WIDTH: i32 = 560;
-const LINES_HEIGHT: i32 = 290;
+/// About that of a phone, so that text keeps its size there.
+const WIDTH: i32 = 380;
+const LINES_HEIGHT: i32 = 260;
 const BAR: i32 = 15;
-const LEGEND_ROW: i32 = 20;
-const CHAR_WIDTH: i32 = 7;
+const LEGEND_ROW: i32 = 18;
+const CHAR_WIDTH: i32 = 6;
 const AXIS_HEIGHT: i32 = 42;
-const MAX_LABEL: usize = 34;
+const MAX_LABEL: usize = 24;
 
 const INK: RGBColor = RGBColor(0x1f, 0x23, 0x28);
 const GRID: RGBColor = RGBColor(0xe4, 0xe7, 0xeb);
@@ -57,7 +58,7 @@ pub(super) fn draw(panel: &Panel) -> Drawn<String> {
         for (series, at) in legend {
             draw_legend_entry(&root, panel, series, at)?;
         }
-        let area = root.margin(legend_height + 10, 0, 0, 24);
+        let area = root.margin(legend_height + 10, 0, 0, 16);
         match panel.chart.shape {
             Shape::Lines => draw_lines(&area, panel)?,
             Shape::Bars => draw_bars(&area, panel)?,
@@ -70,8 +71,9 @@ pub(super) fn draw(panel: &Panel) -> Drawn<String> {
 fn draw_lines(area: &Area, panel: &Panel) -> Drawn<()> {
     let x = Axis::through(panel.points().map(|(x, _)| x).collect(), panel.x);
     let y = Axis::of_figures(panel, 0.04);
-    let mut plot = frame(area, (x, &panel.x.heading), (y, unit(panel)))?;
-    for series in &panel.series {
+    let mut plot = frame(area, (x, &panel.x.heading), (y, &unit(panel)))?;
+    // The first series matters most, and goes on top.
+    for series in panel.series.iter().rev() {
         let (points, (colour, dashed)) = (series.points.iter().copied(), look(panel, series));
         if dashed {
             plot.draw_series(DashedLineSeries::new(
@@ -83,9 +85,24 @@ fn draw_lines(area: &Area, panel: &Panel) -> Drawn<()> {
         } else {
             plot.draw_series(LineSeries::new(points.clone(), colour.stroke_width(2)))?;
         }
-        plot.draw_series(points.map(|point| Circle::new(point, 3, colour.filled())))?;
+        for point in points {
+            let (x, y) = plot.backend_coord(&point);
+            let (left, top) = area.get_base_pixel();
+            draw_marker(area, panel, series, (x - left, y - top))?;
+        }
     }
     Ok(())
+}
+
+/// Shapes tell series apart where colours do not. A series of one point has no line to help.
+fn draw_marker(area: &Area, panel: &Panel, series: &Series, (x, y): (i32, i32)) -> Drawn<()> {
+    let style = look(panel, series).0.filled();
+    let r = if series.points.len() == 1 { 5 } else { 3 };
+    Ok(match series.look % 3 {
+        0 => area.draw(&Circle::new((x, y), r, style)),
+        1 => area.draw(&Rectangle::new([(x - r, y - r), (x + r, y + r)], style)),
+        _ => area.draw(&TriangleMarker::new((x, y), r + 2, style)),
+    }?)
 }
 
 /// A bar's group, series and figure.
@@ -125,14 +142,14 @@ fn draw_bars(area: &Area, panel: &Panel) -> Drawn<()> {
         log: false,
         ticks: ticks.collect(),
     };
-    let figures = Axis::of_figures(panel, 0.16);
+    let figures = Axis::of_figures(panel, 0.3);
     let base = if figures.log { figures.span.start } else { 0.0 };
     let kind = if panel.x.style == Style::Text {
         ""
     } else {
         &panel.x.heading
     };
-    let mut plot = frame(area, (figures, unit(panel)), (groups, kind))?;
+    let mut plot = frame(area, (figures, &unit(panel)), (groups, kind))?;
     plot.draw_series(bars().map(|(row, (_, series, figure))| {
         let corners = [(base, row - 0.45), (figure, row + 0.45)];
         Rectangle::new(corners, look(panel, series).0.filled())
@@ -154,7 +171,7 @@ fn frame<'a, 'b>(
     let title = if y_title.is_empty() { 0 } else { 20 };
     let mut plot = ChartBuilder::on(area)
         .x_label_area_size(AXIS_HEIGHT)
-        .y_label_area_size(labels.unwrap_or(0) + title + 14)
+        .y_label_area_size(labels.unwrap_or(0) + title + 18)
         .build_cartesian_2d(x, y)?;
     plot.configure_mesh()
         .x_desc(x_title)
@@ -167,11 +184,12 @@ fn frame<'a, 'b>(
 }
 
 /// The title of the axis of figures. With several columns, the legend names them.
-fn unit<'a>(panel: &'a Panel) -> &'a str {
-    match (panel.chart.y.len(), panel.chart.log_y) {
-        (1, _) => &panel.y.heading,
-        (_, true) => "logarithmic scale",
-        (_, false) => "",
+fn unit(panel: &Panel) -> String {
+    match (panel.chart.y.len(), panel.log) {
+        (1, false) => panel.y.heading.clone(),
+        (1, true) => format!("{}, logarithmic", panel.y.heading),
+        (_, true) => "logarithmic".to_owned(),
+        (_, false) => String::new(),
     }
 }
 
@@ -195,7 +213,7 @@ fn legend_places<'a>(panel: &'a Panel) -> Vec<(&'a Series, (i32, i32))> {
     let (mut x, mut y) = (0, LEGEND_ROW * 3 / 4);
     let named = panel.series.iter().filter(|series| !series.name.is_empty());
     let places = named.map(|series| {
-        let width = text_width(&shortened(&series.name)) + 36;
+        let width = text_width(&shortened(&series.name)) + 38;
         if x + width > WIDTH {
             (x, y) = (0, y + LEGEND_ROW);
         }
@@ -209,9 +227,13 @@ fn draw_legend_entry(area: &Area, panel: &Panel, series: &Series, (x, y): (i32, 
     let (colour, dashed) = look(panel, series);
     let (strokes, half_height): (&[_], _) = match panel.chart.shape {
         Shape::Bars => (&[(4, 18)], 6),
-        Shape::Lines if dashed => (&[(0, 7), (11, 18)], 2),
-        Shape::Lines => (&[(0, 18)], 2),
+        Shape::Lines if series.points.len() == 1 => (&[], 0),
+        Shape::Lines if dashed => (&[(0, 4), (14, 18)], 1),
+        Shape::Lines => (&[(0, 18)], 1),
     };
+    if panel.chart.shape == Shape::Lines {
+        draw_marker(area, panel, series, (x + 9, y))?;
+    }
     for (from, to) in strokes {
         let corners = [(x + from, y - half_height), (x + to, y + half_height)];
         area.draw(&Rectangle::new(corners, colour.filled()))?;
@@ -256,7 +278,7 @@ impl Axis {
     fn through(mut values: Vec<f64>, column: &Column) -> Self {
         values.sort_by(f64::total_cmp);
         let (min, max) = (values[0], values[values.len() - 1]);
-        let log = min > 0.0 && max / min >= 8.0;
+        let log = max / min >= 8.0;
         let span = if log {
             let margin = (max / min).powf(0.04);
             min / margin..max * margin
@@ -275,41 +297,47 @@ impl Axis {
         };
         let mut free_from = i32::MIN;
         for value in values {
-            let (label, at) = (
-                tick_label(value, column),
-                axis.map(&value, (0, WIDTH - 100)),
-            );
+            let (label, at) = (tick_label(value, column), axis.map(&value, (0, WIDTH - 80)));
             if at - text_width(&label) / 2 >= free_from {
-                free_from = at + text_width(&label) / 2 + CHAR_WIDTH;
+                free_from = at + text_width(&label) / 2 + 2 * CHAR_WIDTH;
                 axis.ticks.push((value, label));
             }
         }
         axis
     }
 
-    /// An axis for the figures that starts at zero or at a power of ten, and has a share of
-    /// `room` beyond the largest.
+    /// An axis for the figures, with a share of `room` beyond the largest. It starts at zero or at
+    /// a power of ten, but lines of ratios fill it, as they differ by a few points.
     fn of_figures(panel: &Panel, room: f64) -> Self {
-        let figures = || panel.points().map(|(_, y)| y);
-        let min = figures().fold(f64::INFINITY, f64::min);
-        let max = figures().fold(f64::NEG_INFINITY, f64::max);
-        let (span, ticks): (_, Vec<f64>) = if panel.chart.log_y {
+        let (min, max) = panel.figures();
+        let (lines, ratios) = (
+            panel.chart.shape == Shape::Lines,
+            matches!(panel.y.style, Style::Percent(_)),
+        );
+        let (span, ticks): (_, Vec<f64>) = if panel.log {
             let low = (min.log10() - 0.1).floor();
             let high = (max.log10() + (max.log10() - low) * room).max(low + 1.0);
-            let powers = (low as i32..=high as i32).step_by((high - low) as usize / 6 + 1);
+            let powers = (low as i32..=high as i32).step_by((high - low) as usize / 3 + 1);
             let ticks = powers.map(|power| 10_f64.powi(power));
             (10_f64.powf(low)..10_f64.powf(high), ticks.collect())
         } else {
-            let (low, high) = (min.min(0.0), if max > 1e-9 { max } else { 1.0 });
+            let high = if max > 1e-9 { max } else { 1.0 };
+            let low = match lines && ratios {
+                true => (min - (max - min).max(0.01) * 0.1).max(0.0),
+                false => min.min(0.0),
+            };
             let span = low..high + (high - low) * room;
-            (span.clone(), RangedCoordf64::from(span).key_points(7))
+            (
+                span.clone(),
+                RangedCoordf64::from(span).key_points(if lines { 8 } else { 4 }),
+            )
         };
         let ticks = ticks
             .into_iter()
             .map(|tick| (tick, tick_label(tick, panel.y)));
         Self {
             span,
-            log: panel.chart.log_y,
+            log: panel.log,
             ticks: ticks.collect(),
         }
     }
