@@ -51,25 +51,42 @@ impl Segments {
     }
 
     /// The segment that holds row `shifted >> SHIFT`, where `SHIFT` is not 0.
+    ///
+    /// # Safety
+    ///
+    /// The row is below [`MAX_ROWS`](Self::MAX_ROWS).
     #[inline(always)]
-    pub fn segment_of_shifted<const SHIFT: u32>(shifted: u64) -> usize {
-        ((shifted | 1 << (SHIFT - 1)).ilog2() - (SHIFT - 1)) as usize % SEGMENTS
+    pub unsafe fn segment_of_shifted<const SHIFT: u32>(shifted: u64) -> usize {
+        let segment = (shifted | 1 << (SHIFT - 1)).ilog2() as usize - (SHIFT - 1) as usize;
+        // SAFETY: a row below `MAX_ROWS` has at most `SEGMENTS - 2` bits.
+        unsafe { std::hint::assert_unchecked(segment < SEGMENTS) };
+        segment
+    }
+
+    /// Where element 0 would be if `segment` began there.
+    #[inline(always)]
+    pub fn origin(&self, segment: usize) -> *mut u8 {
+        self.origins[segment].load(Relaxed)
+    }
+
+    /// How far element `index` is from the origin of its segment.
+    #[inline(always)]
+    pub fn offset(&self, index: usize) -> usize {
+        index.wrapping_mul(self.element.size())
     }
 
     /// The address of element `index`, which is in `segment`. It is valid from a successful
     /// [`reserve`](Self::reserve) of its row until the row is released.
     #[inline(always)]
     pub fn address(&self, segment: usize, index: usize) -> *mut u8 {
-        let origin = self.origins[segment].load(Relaxed);
-        origin.wrapping_add(index.wrapping_mul(self.element.size()))
+        self.origin(segment).wrapping_add(self.offset(index))
     }
 
     /// Like [`address`](Self::address), for an array whose elements have the layout of `T`.
     #[inline(always)]
     pub fn address_of<T>(&self, segment: usize, index: usize) -> *mut T {
         debug_assert_eq!(self.element, Layout::new::<T>());
-        let origin = self.origins[segment].load(Relaxed);
-        origin.cast::<T>().wrapping_add(index)
+        self.origin(segment).cast::<T>().wrapping_add(index)
     }
 
     /// Allocates the segments up to that of `row`. Returns `false` if `row` is past

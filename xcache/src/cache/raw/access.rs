@@ -9,7 +9,7 @@ use super::Core;
 use super::budget::Claim;
 use super::departures::Departures;
 use super::page::{Extra, Item};
-use super::ranks::Rank;
+
 use super::set::{Place, Set};
 use crate::cache::outcome::{Cause, Inserted, Reason, Refused};
 
@@ -36,8 +36,9 @@ impl<K, V> Core<K, V> {
     #[inline(always)]
     pub fn access(&self, hash: u64) -> Access<'_, K, V> {
         let (address, mut now) = (self.sets.address(hash), 0);
+        address.prefetch(true);
         if let Some(expiry) = &self.features.expiry {
-            address.prefetch_expiring();
+            address.prefetch_deadline();
             now = expiry.now();
             if self.sets.schedule.is_due(now) {
                 now = self.sweep_a_little(now);
@@ -208,12 +209,6 @@ impl<'a, K, V> Access<'a, K, V> {
                 ..Extra::PLAIN
             }),
         }
-    }
-
-    #[inline(always)]
-    pub(super) fn admit_new(&mut self, entry: (K, V), extra: Extra) {
-        let item = Item::new(tag_of(self.hash), entry, Rank::NEW, extra);
-        self.admit(item, None, Claim::default());
     }
 
     /// Gives a stored entry a new record, and finds it room if it has grown.

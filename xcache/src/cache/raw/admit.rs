@@ -1,79 +1,80 @@
 //! Finding room for an entry. No user code runs here, so nothing unwinds.
 //!
 //! Room comes, in this order, from what the budget has free, from expired entries anywhere, and
-//! from the entry's own set. Other sets are asked, by a rover that circles all of them, in two
-//! cases: a key that keeps coming back finds nothing cold at home, or the set has too little to
-//! give. With weights there are more, in `weights`.
+//! from the entry's own set (see `policy`). Other sets are asked if that has too little to give.
+//! With weights there are more rules, in `weights`.
 //!
 //! The inserting thread keeps its set locked throughout, which makes the call atomic, and only
 //! tries the locks of others. Two threads could still each hold what the other needs. So one of
 //! them waits, and any other gives up: its entry counts as stored and at once evicted.
 
+use xhash::raw::tag_of;
 use xsync::Backoff;
 use xsync::atomic::Ordering::Relaxed;
 
+use super::Core;
 use super::access::Access;
 use super::budget::Claim;
-use super::ghosts::Ghost;
-use super::page::{Item, home};
+use super::page::{Extra, Item, home};
+use super::policy::{Way, lot};
 use super::ranks::Rank;
 use super::reentry;
 use super::set::{Place, Set};
 use crate::cache::outcome::Cause;
 
-/// A ghost below this age settles even in place of an entry with a higher count.
-const YOUNG: u8 = 3;
-
-/// Bits of a hash that choose neither the set nor the tag, for breaking ties.
-#[inline(always)]
-fn lot(hash: u64) -> usize {
-    usize::from((hash >> 35) as u16) % 4096
-}
-
-impl Ghost {
-    /// The rank with which the key would settle.
-    pub(super) fn rank(self) -> Rank {
-        Rank {
-            count: self.misses + 2,
-            idle: 0,
-        }
-    }
-
-    /// The ticks for which an entry must have been idle to make way for this key.
-    fn absence(self) -> u8 {
-        self.age + 1
-    }
-}
-
-impl<K, V> Set<'_, K, V> {
-    /// The slot of the first page that a key without a ghost takes, in a full cache. If the key
-    /// has a ghost or the page is empty, it changes nothing and returns `None`.
+/// The steady state of a cache without weights, in which one entry replaces one in a first page.
+impl<K, V> Core<K, V> {
+    /// The used slots of the first page, if a new key with `hash` has its victim there. The key is
+    /// then in no other page either.
     #[inline(always)]
-    pub fn displace_for_stranger(&mut self, hash: u64) -> Option<usize> {
-        let used = self.first_page().used();
-        if used == 0 || self.ghosts().recall(hash).is_some() {
-            return None;
-        }
-        self.ghosts().remember(hash, None);
-        let mut page = self.first_page();
-        page.ranks().advance(used);
-        Some(page.ranks().displace(used, lot(hash)))
+    pub(super) fn swappable(&self, set: &mut Set<'_, K, V>, hash: u64) -> Option<u32> {
+        let used = set.first_page().used();
+        (used != 0 && !set.may_overflow(tag_of(hash)) && self.budget.is_full()).then_some(used)
     }
 
-    /// The entry that the set gives up when it has to give one, for no stranger of its own.
-    pub fn victim(&mut self, lot: usize) -> Option<Place> {
-        let page = self.pick_page(lot)?;
-        let mut held = self.page(page);
-        let used = held.used();
-        let slot = held.ranks().victim(used, lot);
-        Some(Place { page, slot })
+    /// Stores `entry`, and returns its slot and its victim. The caller sets the slot's columns.
+    #[inline(always)]
+    pub(super) fn swap_in(
+        &self,
+        set: &mut Set<'_, K, V>,
+        used: u32,
+        hash: u64,
+        entry: (K, V),
+    ) -> (usize, (K, V)) {
+        let tag = tag_of(hash);
+        match self.make_way(set, (0, used), hash) {
+            Way::Window(slot) => (slot, set.first_page().exchange(slot, tag, entry)),
+            Way::Settled(rank, victim) => {
+                let mut page = set.first_page();
+                let slot = page.free_from(home::<K, V>(tag));
+                let slot = slot.expect("a way ends at a free slot");
+                page.put(slot, Item::new(tag, entry, rank, Extra::PLAIN));
+                (slot, victim.entry)
+            }
+        }
     }
 }
 
 impl<'a, K, V> Access<'a, K, V> {
+    /// Stores the entry of a key that has none.
+    #[inline(always)]
+    pub(super) fn admit_new(&mut self, entry: (K, V), extra: Extra) {
+        let (core, hash) = (self.core, self.hash);
+        if core.features.weigher.is_none()
+            && !core.sets.schedule.is_due(self.now)
+            && let Some(used) = core.swappable(&mut self.set, hash)
+        {
+            let (slot, victim) = core.swap_in(&mut self.set, used, hash, entry);
+            self.set.set_extra(Place { page: 0, slot }, extra);
+            self.gone.push(victim, Cause::Evicted);
+        } else {
+            let item = Item::new(tag_of(hash), entry, Rank::NEW, extra);
+            self.admit(item, None, Claim::default());
+        }
+    }
     /// Stores `item`, which is no heavier than the capacity, using `claim` and whatever more room
     /// it takes. Its rank is `rank`, or else is decided here.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn admit(&mut self, mut item: Item<K, V>, mut rank: Option<Rank>, mut claim: Claim) {
         let (budget, weight) = (&self.core.budget, item.extra.weight);
         let (weighted, is_new) = (self.core.features.weigher.is_some(), rank.is_none());
@@ -85,7 +86,7 @@ impl<'a, K, V> Access<'a, K, V> {
             if weighted && self.evict_by_weight(&mut rank, &mut claim) {
                 continue;
             }
-            if let Some(page) = self.set.pick_page(lot(self.hash)) {
+            if let Some(page) = self.set.page_for(item.tag, lot(self.hash)) {
                 let (decided, slot) = self.evict(page, rank, &mut claim);
                 rank = Some(decided);
                 start = slot.unwrap_or(start);
@@ -122,26 +123,21 @@ impl<'a, K, V> Access<'a, K, V> {
         rank: Option<Rank>,
         claim: &mut Claim,
     ) -> (Rank, Option<usize>) {
-        let (hash, lot) = (self.hash, lot(self.hash));
+        let lot = lot(self.hash);
         let mut held = self.set.page(page);
         let used = held.used();
-        if rank.is_none() {
-            held.ranks().advance(used);
-            let known = self.set.ghosts().recall(hash);
-            if let Some(ghost) = known
-                && self.settle_ghost(page, ghost, claim)
-            {
-                self.set.ghosts().forget(hash, ghost);
-                return (ghost.rank(), None);
-            }
-            self.set.ghosts().remember(hash, known);
-        }
-        let rank = rank.unwrap_or(Rank::NEW);
-        let mut held = self.set.page(page);
-        let slot = match rank.count {
-            0 => held.ranks().displace(used, lot),
-            _ => held.ranks().victim(used, lot),
+        let slot = match rank {
+            Some(Rank { count: 0, .. }) => held.ranks().displace(used, lot),
+            Some(_) => held.ranks().victim(used, lot),
+            None => match self.core.make_way(&mut self.set, (page, used), self.hash) {
+                Way::Window(slot) => slot,
+                Way::Settled(rank, victim) => {
+                    self.evicted(victim, claim);
+                    return (rank, None);
+                }
+            },
         };
+        let rank = rank.unwrap_or(Rank::NEW);
         let victim = self.set.take(Place { page, slot });
         self.evicted(victim, claim);
         (rank, (rank.count == 0).then_some(slot))
@@ -151,62 +147,6 @@ impl<'a, K, V> Access<'a, K, V> {
     pub(super) fn evicted(&mut self, victim: Item<K, V>, claim: &mut Claim) {
         claim.add(victim.extra.weight);
         self.gone.push(victim.entry, Cause::Evicted);
-    }
-
-    /// Evicts a settled entry for a key that has come back, if one is less deserving.
-    fn settle_ghost(&mut self, page: usize, ghost: Ghost, claim: &mut Claim) -> bool {
-        let mut held = self.set.page(page);
-        let (used, lot) = (held.used(), lot(self.hash));
-        if ghost.age == 0 {
-            held.ranks().widen_window();
-        }
-        let cold = held.ranks().coldest(used, ghost.absence(), lot);
-        let count = cold.map_or(u8::MAX, |slot| held.ranks().get(slot).count);
-        let young = ghost.age < YOUNG;
-        if young && count > Rank::FILLER.count && self.borrow_room(ghost, count, claim) {
-            return true;
-        }
-        let Some(slot) = cold.filter(|_| young || ghost.rank().count > count) else {
-            return false;
-        };
-        let victim = self.set.take(Place { page, slot });
-        self.evicted(victim, claim);
-        true
-    }
-
-    /// Evicts from the rover's set, if that has an idle entry with less than `count`. The rover
-    /// stays for as long as it has.
-    fn borrow_room(&mut self, ghost: Ghost, count: u8, claim: &mut Claim) -> bool {
-        let (sets, rover) = (&self.core.sets, &self.core.rover);
-        let number = rover.load(Relaxed);
-        let has_slot = self.set.first_page().free_from(0).is_some();
-        let mut other = sets.try_lock_number(number);
-        if let Some(other) = &mut other {
-            let mut page = other.first_page();
-            let used = page.used();
-            if let Some(slot) = page.ranks().coldest(used, ghost.absence(), lot(self.hash))
-                && page.ranks().get(slot).count < count
-                && used.count_ones() > 4
-            {
-                if has_slot {
-                    self.evicted(page.take(slot), claim);
-                }
-                return has_slot;
-            }
-            page.ranks().visit(used);
-        } else if number == self.set.number() {
-            let mut page = self.set.first_page();
-            let used = page.used();
-            page.ranks().visit(used);
-        }
-        self.advance_rover(number);
-        false
-    }
-
-    pub(super) fn advance_rover(&self, from: usize) {
-        let next = Some(from + 1).filter(|&next| next < self.core.sets.count());
-        // A hint: threads that race here only ask some set twice.
-        self.core.rover.store(next.unwrap_or(0), Relaxed);
     }
 
     /// Evicts one entry from another set, asking at most `tries`; with `rich`, only from a set
@@ -222,7 +162,7 @@ impl<'a, K, V> Access<'a, K, V> {
             let place = other.victim(lot(self.hash))?;
             (other.len().saturating_mul(count) >= share).then(|| other.take(place))
         });
-        self.advance_rover(last);
+        core.advance_rover(last);
         victim.map(|victim| self.evicted(victim, claim)).is_some()
     }
 

@@ -4,9 +4,15 @@
 //! ghost is the key's tag, six more bits of its hash, and a count of its misses. Its position says
 //! how long ago that was. A false match only ever affects the choice of a victim.
 
-use xhash::raw::{Bits, simd, tag_of};
+use xhash::raw::tag_of;
 
 const MAX_MISSES: u8 = 3;
+
+/// A word with `byte` in each of its bytes.
+#[inline(always)]
+const fn each(byte: u8) -> u64 {
+    byte as u64 * 0x0101_0101_0101_0101
+}
 
 /// A key that was missed before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,13 +23,20 @@ pub struct Ghost {
     pub misses: u8,
 }
 
-/// Each FIFO holds little-endian pairs, newest first: the tag above, hash and count below.
+/// Eight ghosts, each a byte of both words. The newest is the lowest.
+#[derive(Clone, Copy)]
+struct Fifo {
+    tags: u64,
+    /// The bits of the hash above, and the count below.
+    checks: u64,
+}
+
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
-pub struct Ghosts([[u8; 16]; 8]);
+pub struct Ghosts([Fifo; 8]);
 
 impl Ghosts {
-    pub const NONE: Self = Self([[0; 16]; 8]);
+    pub const NONE: Self = Self([Fifo { tags: 0, checks: 0 }; 8]);
 
     #[inline(always)]
     fn index(hash: u64) -> usize {
@@ -38,41 +51,39 @@ impl Ghosts {
     /// Where in the ghosts the FIFO of `hash` is.
     #[inline(always)]
     pub fn offset(hash: u64) -> usize {
-        Self::index(hash) * 16
+        Self::index(hash) * size_of::<Fifo>()
     }
 
     #[inline(always)]
     pub fn recall(&self, hash: u64) -> Option<Ghost> {
-        let fifo = &self.0[Self::index(hash)];
-        let tags = simd::match_bytes(fifo, tag_of(hash)) & 0xaaaa;
-        for at in Bits(u32::from(tags >> 1)) {
-            let low = fifo[at % 16];
-            if low & !MAX_MISSES == Self::check(hash) {
-                let (age, misses) = ((at / 2) as u8, low & MAX_MISSES);
-                return Some(Ghost { age, misses });
-            }
-        }
-        None
+        let Fifo { tags, checks } = self.0[Self::index(hash)];
+        let differences =
+            tags ^ each(tag_of(hash)) | (checks ^ each(Self::check(hash))) & !each(MAX_MISSES);
+        // The lowest bit that this leaves is in the lowest byte that is zero.
+        let same = differences.wrapping_sub(each(1)) & !differences & each(0x80);
+        (same != 0).then(|| {
+            let age = same.trailing_zeros() as u8 / 8;
+            let misses = (checks >> (8 * age)) as u8 & MAX_MISSES;
+            Ghost { age, misses }
+        })
     }
 
-    /// Makes `hash` the newest ghost. `known` is what [`recall`](Self::recall) said of it.
+    /// Makes `hash` the newest ghost, with this count of misses.
     #[inline(always)]
-    pub fn remember(&mut self, hash: u64, known: Option<Ghost>) {
-        let misses = known.map_or(1, |ghost| {
-            self.forget(hash, ghost);
-            (ghost.misses + 1).min(MAX_MISSES)
-        });
-        let ghost = u16::from_le_bytes([Self::check(hash) | misses, tag_of(hash)]);
+    pub fn remember(&mut self, hash: u64, misses: u8) {
         let fifo = &mut self.0[Self::index(hash)];
-        *fifo = (u128::from_le_bytes(*fifo) << 16 | u128::from(ghost)).to_le_bytes();
+        fifo.tags = fifo.tags << 8 | u64::from(tag_of(hash));
+        fifo.checks = fifo.checks << 8 | u64::from(Self::check(hash) | misses.min(MAX_MISSES));
     }
 
-    #[inline]
+    /// Takes out `ghost`, which [`recall`](Self::recall) has just found for `hash`.
+    #[inline(always)]
     pub fn forget(&mut self, hash: u64, ghost: Ghost) {
         let fifo = &mut self.0[Self::index(hash)];
-        let all = u128::from_le_bytes(*fifo);
-        let newer = (1 << (16 * ghost.age)) - 1;
-        *fifo = (all & newer | all >> 16 & !newer).to_le_bytes();
+        let newer = (1 << (8 * ghost.age)) - 1;
+        for word in [&mut fifo.tags, &mut fifo.checks] {
+            *word = *word & newer | *word >> 8 & !newer;
+        }
     }
 }
 
@@ -86,12 +97,15 @@ mod tests {
         let ghost = |age, misses| Some(Ghost { age, misses });
         let mut ghosts = Ghosts::NONE;
         assert_eq!(ghosts.recall(0), None);
-        (1..=9).for_each(|n| ghosts.remember(hash(n), None));
+        (1..=9).for_each(|n| ghosts.remember(hash(n), 1));
         assert_eq!(ghosts.recall(hash(1)), None);
         assert_eq!(ghosts.recall(hash(2)), ghost(7, 1));
         assert_eq!(ghosts.recall(hash(2) | 1 << 55), None);
         for misses in [2, 3, 3] {
-            ghosts.remember(hash(5), ghosts.recall(hash(5)));
+            let known = ghosts.recall(hash(5)).unwrap();
+            ghosts.forget(hash(5), known);
+            assert_eq!(ghosts.recall(hash(5)), None);
+            ghosts.remember(hash(5), known.misses + 1);
             assert_eq!(ghosts.recall(hash(5)), ghost(0, misses));
         }
         assert_eq!(ghosts.recall(hash(6)), ghost(4, 1));

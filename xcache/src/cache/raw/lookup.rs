@@ -5,8 +5,37 @@ use xhash::raw::tag_of;
 
 use super::address::Address;
 use super::set::Sighting;
-use super::{Core, mood};
+use super::{Core, Expiry, mood};
 use crate::cache::stats::Event;
+
+/// How a lookup enters its set.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Plan {
+    /// By the lock, as the thread often misses.
+    Lock,
+    /// By the lock, and a hit counts towards sharing the set.
+    LockCalmly,
+    /// By a seat, as the set is probably shared.
+    Share,
+}
+
+impl Plan {
+    /// Decides, and starts to fetch the lines that the lookup will then need.
+    #[inline(always)]
+    fn prefetch<K, V>(address: &Address<'_, K, V>) -> Self {
+        if !mood::is_calm() {
+            address.prefetch(true);
+            address.prefetch_ahead();
+            Self::Lock
+        } else if address.may_share() {
+            address.prefetch(false);
+            Self::Share
+        } else {
+            address.prefetch(true);
+            Self::LockCalmly
+        }
+    }
+}
 
 impl<K, V> Core<K, V> {
     /// Looks `key` up, and calls `read` on its value while the set cannot change.
@@ -18,8 +47,10 @@ impl<K, V> Core<K, V> {
         if !self.plain_reads {
             return self.read_with_features(hash, key, read);
         }
-        let quick = Self::read_quickly(self.sets.address(hash), hash, key, || true, read);
-        quick.unwrap_or_else(|read| self.read_in_full(hash, key, read))
+        let address = self.sets.address(hash);
+        let plan = Plan::prefetch(&address);
+        Self::read_quickly(address, plan, hash, key, || true, read)
+            .unwrap_or_else(|read| self.read_in_full(hash, key, read))
     }
 
     #[inline(never)]
@@ -27,21 +58,20 @@ impl<K, V> Core<K, V> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        let (address, mut now) = (self.sets.address(hash), 0);
-        if let Some(expiry) = &self.features.expiry {
-            if expiry.idles() {
-                return self.read_in_full(hash, key, read);
-            }
-            address.prefetch(!(mood::is_calm() && address.may_share()));
-            now = expiry.now();
+        let expiry = self.features.expiry.as_ref();
+        if expiry.is_some_and(Expiry::idles) {
+            return self.read_in_full(hash, key, read);
         }
+        let address = self.sets.address(hash);
+        let plan = Plan::prefetch(&address);
+        let now = expiry.map_or(0, Expiry::now);
         // While no set is due, no deadline need be read. The schedule is asked inside the set, as
         // only then does it surely account for the entry.
         let is_fresh = || !self.sets.schedule.is_due(now);
         if !is_fresh() {
             return self.read_in_full(hash, key, read);
         }
-        Self::read_quickly(address, hash, key, is_fresh, read)
+        Self::read_quickly(address, plan, hash, key, is_fresh, read)
             .inspect(|found| self.count(found.as_ref().map_or(Event::Miss, |_| Event::Hit)))
             .unwrap_or_else(|read| self.read_in_full(hash, key, read))
     }
@@ -50,6 +80,7 @@ impl<K, V> Core<K, V> {
     #[inline(always)]
     fn read_quickly<Q, R, F: FnOnce(&V) -> R>(
         address: Address<'_, K, V>,
+        plan: Plan,
         hash: u64,
         key: &Q,
         is_fresh: impl FnOnce() -> bool,
@@ -58,8 +89,10 @@ impl<K, V> Core<K, V> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        let (tag, calm) = (tag_of(hash), mood::is_calm());
-        if calm && let Some(shared) = address.try_share() {
+        let tag = tag_of(hash);
+        if plan == Plan::Share
+            && let Some(shared) = address.try_share()
+        {
             match shared.look_up(tag, key) {
                 Sighting::Hit(value) if is_fresh() => {
                     mood::note_hit();
@@ -79,7 +112,7 @@ impl<K, V> Core<K, V> {
                 let result = read(value);
                 page.ranks().touch(slot);
                 mood::note_hit();
-                if calm {
+                if plan != Plan::Lock {
                     set.unlock_after_hit();
                 }
                 return Ok(Some(result));

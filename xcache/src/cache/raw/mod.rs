@@ -30,6 +30,7 @@ mod loads;
 mod lookup;
 mod mood;
 mod page;
+mod policy;
 mod ranks;
 mod reentry;
 mod schedule;
@@ -52,6 +53,7 @@ pub(super) use time::Expiry;
 
 use self::budget::Budget;
 use self::page::Columns;
+use self::set::Set;
 use self::sets::Sets;
 use super::outcome::{Cause, Inserted, Removal};
 use super::stats::{Counters, Event};
@@ -116,16 +118,16 @@ impl<K, V> Core<K, V> {
     where
         K: Hash + Eq,
     {
-        // The two cases of a plain cache in its steady state: a new value for a key, and a
-        // stranger that takes the place of another.
+        // The two cases of a plain cache in its steady state: a new value for a key, and a new
+        // key that takes the place of another.
         if self.plain_writes
             && lifetime.is_none()
-            && let Some(mut set) = self.sets.address(hash).try_lock()
+            && let Some(mut set) = self.try_lock(hash)
         {
             set.end_run_of_hits();
-            let tag = tag_of(hash);
+
             let mut page = set.first_page();
-            if let Some((slot, old)) = page.find(tag, &key) {
+            if let Some((slot, old)) = page.find(tag_of(hash), &key) {
                 let old = mem::replace(old, value);
                 page.ranks().touch(slot);
                 drop(set);
@@ -133,18 +135,24 @@ impl<K, V> Core<K, V> {
                 drop(key);
                 return Inserted::Replaced(old);
             }
-            if set.is_simple()
-                && self.budget.is_full()
+            if !set.is_loading()
                 && !self.sets.are_crowded(self.budget.weight() as usize)
-                && let Some(slot) = set.displace_for_stranger(hash)
+                && let Some(used) = self.swappable(&mut set, hash)
             {
-                let victim = set.first_page().exchange(slot, tag, (key, value));
+                let (_, victim) = self.swap_in(&mut set, used, hash, (key, value));
                 drop(set);
                 drop(victim);
                 return Inserted::Stored;
             }
         }
         self.insert_in_full(hash, key, value, lifetime, rehash)
+    }
+
+    #[inline(always)]
+    fn try_lock(&self, hash: u64) -> Option<Set<'_, K, V>> {
+        let address = self.sets.address(hash);
+        address.prefetch(true);
+        address.try_lock()
     }
 
     #[inline(never)]

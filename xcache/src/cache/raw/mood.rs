@@ -10,9 +10,11 @@ use std::cell::Cell;
 
 use xsync::MODEL;
 
-/// A miss outweighs this many hits, so the line is at a hit ratio of 97%.
-const MISS: usize = 32;
-const CALM: usize = 512;
+/// A hit adds 1 to the score and a miss takes off this part of it, so the score hovers at this many
+/// times the hits between two misses.
+const MEMORY: usize = 16;
+/// The score at a hit ratio of 97%.
+const CALM: usize = 32 * MEMORY;
 
 std::thread_local!(static SCORE: Cell<usize> = const { Cell::new(0) });
 
@@ -28,5 +30,5 @@ pub fn note_hit() {
 
 #[inline(always)]
 pub fn note_miss() {
-    SCORE.set(SCORE.get().min(2 * CALM).saturating_sub(MISS));
+    SCORE.set(SCORE.get() - SCORE.get() / MEMORY);
 }

@@ -20,7 +20,7 @@ use super::time::NEVER;
 /// The slots that a page uses. Models use few, so that they reach overflow.
 pub const SLOTS: usize = if xsync::MODEL { 2 } else { 32 };
 const ALL: u32 = u32::MAX >> (32 - SLOTS);
-const LINE: usize = 64;
+pub const LINE: usize = 64;
 
 /// Which slots of a page are used, by what, and how much.
 #[repr(C)]
@@ -185,6 +185,13 @@ impl<'a, K, V> Page<'a, K, V> {
     #[inline(always)]
     pub fn used(&self) -> u32 {
         self.index.tags.used().0
+    }
+
+    /// Notes that another set is short of room.
+    #[inline]
+    pub fn visit(&mut self) {
+        let used = self.used();
+        self.ranks().visit(used);
     }
 
     /// The first free slot at or after `start`, wrapping around.

@@ -12,6 +12,8 @@
 //! Counts and idle times have three bits and are stored as bit planes, one bit a slot, so that a
 //! few integer operations update or compare all the slots at once.
 
+use std::hint::select_unpredictable;
+
 use xsync::MODEL;
 
 /// Evictions in a tick.
@@ -68,9 +70,10 @@ impl Planes {
 
     #[inline(always)]
     fn at_least(self, bound: u8) -> u32 {
-        let step = |so_far: u32, i: usize| match bound >> i & 1 {
-            0 => so_far | self.0[i],
-            _ => so_far & self.0[i],
+        // Without branches, as `bound` is often a ghost's age, which cannot be predicted.
+        let step = |so_far: u32, i: usize| {
+            let either = u32::from(bound >> i & 1).wrapping_sub(1);
+            so_far & self.0[i] | (so_far | self.0[i]) & either
         };
         step(step(step(u32::MAX, 0), 1), 2)
     }
@@ -95,14 +98,37 @@ impl Planes {
         Self(self.0.map(|plane| !plane))
     }
 
-    /// Those of `slots` that have the least value.
+    /// Those of `slots` that have the least value, and that value.
     #[inline(always)]
-    fn least(self, slots: u32) -> u32 {
-        let narrow = |slots: u32, i: usize| match slots & !self.0[i] {
-            0 => slots,
-            fewer => fewer,
+    fn least(self, slots: u32) -> (u32, u8) {
+        let narrow = |(slots, value): (u32, u8), i: usize| {
+            let fewer = slots & !self.0[i];
+            let slots = select_unpredictable(fewer == 0, slots, fewer);
+            (slots, value << 1 | u8::from(fewer == 0))
         };
-        narrow(narrow(narrow(slots, 2), 1), 0)
+        narrow(narrow(narrow((slots, 0), 2), 1), 0)
+    }
+}
+
+/// The idle entries of a page that have the lowest count.
+#[derive(Clone, Copy)]
+pub struct Coldest {
+    slots: u32,
+    idle: Planes,
+    /// Their count, or `u8::MAX` if there are none.
+    pub count: u8,
+}
+
+impl Coldest {
+    #[inline(always)]
+    pub fn exist(self) -> bool {
+        self.slots != 0
+    }
+
+    /// The idlest of them, if they exist. `lot` breaks ties.
+    #[inline(always)]
+    pub fn pick(self, lot: usize) -> usize {
+        first_from(self.idle.inverted().least(self.slots).0, lot)
     }
 }
 
@@ -218,31 +244,38 @@ impl Ranks {
         self.clock |= VISITED;
     }
 
-    /// Notes that a key came back just after it left the window.
-    pub fn widen_window(&mut self) {
-        self.window = (self.window + WINDOW_GAIN_BY_GHOST).min(WINDOW_MAX);
+    /// Notes that a key came back as a ghost of this `age`.
+    #[inline(always)]
+    pub fn note_return(&mut self, age: u8) {
+        let gain = WINDOW_GAIN_BY_GHOST * u8::from(age == 0);
+        self.window = (self.window + gain).min(WINDOW_MAX);
     }
 
-    /// Of the settled entries that have been idle for `idle` ticks or more, the idlest one of the
-    /// lowest count. `lot` breaks ties.
-    #[inline]
-    pub fn coldest(&self, used: u32, idle: u8, lot: usize) -> Option<usize> {
+    /// The coldest of the settled entries that have been idle for `idle` ticks or more.
+    #[inline(always)]
+    pub fn coldest(&self, used: u32, idle: u8) -> Coldest {
         let slots = self.settled(used) & self.idle.at_least(idle.min(MAX));
-        let slots = self.idle.inverted().least(self.count.least(slots));
-        (slots != 0).then(|| first_from(slots, lot))
+        let (slots, count) = self.count.least(slots);
+        Coldest {
+            slots,
+            idle: self.idle,
+            count: select_unpredictable(slots == 0, u8::MAX, count),
+        }
     }
 
     /// The entry to give up when no stranger takes its place in the window. `used` is not empty.
     pub fn victim(&self, used: u32, lot: usize) -> usize {
-        self.coldest(used, 2, lot)
-            .or_else(|| self.coldest(used, 0, lot))
-            .unwrap_or_else(|| first_from(used, self.hand.into()))
+        let mut choices = [2, 0].into_iter().map(|idle| self.coldest(used, idle));
+        match choices.find(|cold| cold.exist()) {
+            Some(cold) => cold.pick(lot),
+            None => first_from(used, self.hand.into()),
+        }
     }
 
     /// A guess at what [`displace`](Self::displace) will answer, good enough for a prefetch.
     #[inline(always)]
-    pub fn likely_victim(&self, used: u32) -> usize {
-        first_from(used & !self.settled(used), self.hand.into())
+    pub fn likely_victim(&self) -> usize {
+        self.hand.into()
     }
 
     /// The entry that a stranger replaces. `used` is not empty. The slot has the stranger's rank
@@ -253,7 +286,8 @@ impl Ranks {
         let wanted = u32::from(self.window / WINDOW_UNIT);
         // One entry where one is wanted, and it was never hit: the rule when misses are many.
         if wanted == 1 && window.is_power_of_two() && window & self.idle.at_least(1) != 0 {
-            return window.trailing_zeros() as usize;
+            self.hand = window.trailing_zeros() as u8;
+            return self.hand.into();
         }
         let slot = self.displace_in_full(used, window, wanted, lot);
         self.set(slot, Rank::NEW);
@@ -269,11 +303,10 @@ impl Ranks {
         let mut victim = oldest;
         if self.idle.get(oldest) == 0 {
             self.window = (self.window + WINDOW_GAIN_BY_HIT).min(WINDOW_MAX);
-            if let Some(cold) = self.coldest(used, MAX, lot)
-                && self.count.get(cold) == 1
-            {
+            let cold = self.coldest(used, MAX);
+            if cold.count == 1 {
                 self.set(oldest, Rank::PROMOTED);
-                victim = cold;
+                victim = cold.pick(lot);
             }
         }
         if size > wanted {
@@ -302,7 +335,7 @@ impl Ranks {
     /// oldest first.
     fn turn_hand(&mut self, window: u32) -> usize {
         let slot = first_from(window, self.hand.into());
-        self.hand = (slot as u8 + 1) % 32;
+        self.hand = first_from(window, slot + 1) as u8;
         slot
     }
 }
@@ -320,6 +353,7 @@ mod tests {
             let (some, bound) = (rng.u32(1..) & rng.u32(..) | 1, rng.u8(..=MAX));
             let chosen = |slot: usize| some >> slot & 1 == 1;
             let least = (0..32).filter(|&s| chosen(s)).map(|s| values[s]).min();
+            assert_eq!(Some(planes.least(some).1), least);
             for (slot, value) in values.into_iter().enumerate() {
                 let step = u8::from(chosen(slot));
                 assert_eq!(planes.get(slot), value);
@@ -328,7 +362,7 @@ mod tests {
                 let lowered = planes.lowered(some & planes.at_least(1));
                 assert_eq!(lowered.get(slot), value.saturating_sub(step));
                 let is_least = chosen(slot) && Some(value) == least;
-                assert_eq!(planes.least(some) >> slot & 1 == 1, is_least);
+                assert_eq!(planes.least(some).0 >> slot & 1 == 1, is_least);
             }
         }
     }

@@ -15,7 +15,7 @@ use super::ghosts::Ghosts;
 use super::latch::{Latch, Readers, Seat};
 use super::loads::Loads;
 use super::page::{Extra, Index, Item, Page};
-use super::sets::Sets;
+use super::sets::{Sets, Site};
 use super::time::NEVER;
 
 /// The depth of a dormant set.
@@ -134,8 +134,7 @@ pub struct Set<'a, K, V> {
     /// Not a reference, as that would have to stay valid past the unlock in `drop`.
     state: NonNull<State>,
     body: NonNull<u8>,
-    segment: usize,
-    number: usize,
+    site: Site,
 }
 
 impl<K, V> Drop for Set<'_, K, V> {
@@ -149,15 +148,15 @@ impl<K, V> Drop for Set<'_, K, V> {
 impl<'a, K, V> Set<'a, K, V> {
     /// # Safety
     ///
-    /// `head` belongs to set `number` of `sets`, which is in `segment` and is live. The caller
-    /// holds its lock, and hands that over.
+    /// `head` belongs to the set at `site` of `sets`, which is live. The caller holds its lock, and
+    /// hands that over.
     #[inline(always)]
-    pub unsafe fn new(sets: &'a Sets<K, V>, head: &'a Head, segment: usize, number: usize) -> Self {
+    pub unsafe fn new(sets: &'a Sets<K, V>, head: &'a Head, site: Site) -> Self {
         // SAFETY: neither is null: one is a field, and the other is allocated for a live set.
         let (state, body) = unsafe {
             (
                 head.state.with_mut(|state| NonNull::new_unchecked(state)),
-                NonNull::new_unchecked(sets.body_address(segment, number)),
+                NonNull::new_unchecked(sets.body_address(site)),
             )
         };
         Self {
@@ -165,8 +164,7 @@ impl<'a, K, V> Set<'a, K, V> {
             head,
             state,
             body,
-            segment,
-            number,
+            site,
         }
     }
 
@@ -179,7 +177,7 @@ impl<'a, K, V> Set<'a, K, V> {
     #[inline(always)]
     fn links(&mut self) -> &mut Links<K, V> {
         // SAFETY: a live set's links are initialised, and the lock guards them.
-        unsafe { &mut *self.sets.links_address(self.segment, self.number) }
+        unsafe { &mut *self.sets.links_address(self.site) }
     }
 
     #[inline(always)]
@@ -197,7 +195,7 @@ impl<'a, K, V> Set<'a, K, V> {
     }
 
     pub fn number(&self) -> usize {
-        self.number
+        self.site.number
     }
 
     pub fn depth(&mut self) -> &mut u8 {
@@ -257,10 +255,14 @@ impl<'a, K, V> Set<'a, K, V> {
         self.state().may_overflow(tag)
     }
 
-    /// Whether the set has one page and no load.
+    /// The page, if one is not empty, in which a key with `tag` replaces another.
     #[inline(always)]
-    pub fn is_simple(&mut self) -> bool {
-        self.state().overflow_tags == 0 && !self.is_loading()
+    pub fn page_for(&mut self, tag: u8, lot: usize) -> Option<usize> {
+        if !self.may_overflow(tag) && self.first_page().used() != 0 {
+            return Some(0);
+        }
+        let start = lot % self.pages();
+        self.first_used_page(start)
     }
 
     /// A page that is not empty, picked by `lot` about in proportion to its entries.
@@ -272,7 +274,11 @@ impl<'a, K, V> Set<'a, K, V> {
             2 => usize::from(lot % 32 < tags.count_ones() as usize),
             _ => lot % pages,
         };
-        let mut order = (start..pages).chain(0..start);
+        self.first_used_page(start)
+    }
+
+    fn first_used_page(&mut self, start: usize) -> Option<usize> {
+        let mut order = (start..self.pages()).chain(0..start);
         order.find(|&page| self.page(page).used() != 0)
     }
 
@@ -282,13 +288,12 @@ impl<'a, K, V> Set<'a, K, V> {
         let body = self.body.as_ptr();
         prefetch_for_write(body.wrapping_add(self.sets.columns.ghosts + Ghosts::offset(hash)));
         let mut page = self.first_page();
-        let used = page.used();
-        let slot = page.ranks().likely_victim(used);
+        let slot = page.ranks().likely_victim();
         page.prefetch_extra(slot);
         prefetch_for_write(body.cast::<(K, V)>().wrapping_add(slot));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find<Q>(&mut self, tag: u8, key: &Q) -> Option<Place>
     where
         Q: Equivalent<K> + ?Sized,
@@ -299,6 +304,14 @@ impl<'a, K, V> Set<'a, K, V> {
         if !self.may_overflow(tag) {
             return None;
         }
+        self.find_in_overflow(tag, key)
+    }
+
+    #[cold]
+    fn find_in_overflow<Q>(&mut self, tag: u8, key: &Q) -> Option<Place>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
         (1..self.pages()).find_map(|page| {
             let slot = self.page(page).find(tag, key)?.0;
             Some(Place { page, slot })
@@ -315,14 +328,14 @@ impl<'a, K, V> Set<'a, K, V> {
         self.page(place.page).extra(place.slot)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set_extra(&mut self, place: Place, extra: Extra) {
         self.page(place.page).set_extra(place.slot, extra);
         self.note_deadline(extra.deadline);
     }
 
     /// Stores `item` in the first free slot from `start` on, of the first page that has one.
-    #[inline]
+    #[inline(always)]
     pub fn put(&mut self, item: Item<K, V>, start: usize) {
         self.note_deadline(item.extra.deadline);
         let mut first = self.first_page();
@@ -358,7 +371,7 @@ impl<'a, K, V> Set<'a, K, V> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, place: Place) -> Item<K, V> {
         let item = self.page(place.page).take(place.slot);
         if place.page != 0 {
@@ -454,11 +467,12 @@ impl<'a, K, V> Set<'a, K, V> {
     pub fn reschedule(&mut self, deadline: u64) {
         if let Some(earliest) = self.earliest() {
             *earliest = deadline;
-            self.sets.schedule.set(self.number, deadline);
+            self.sets.schedule.set(self.site.number, deadline);
         }
     }
 
     /// Calls `change` on the set's loads.
+    #[inline(always)]
     pub fn with_loads<R>(&mut self, change: impl FnOnce(&mut Loads<K, V>) -> R) -> R {
         self.state().activity = LOADING;
         let loads = &mut self.links().loads;
@@ -489,7 +503,7 @@ impl<'a, K, V> Set<'a, K, V> {
         self.end_run_of_hits();
         let set = ManuallyDrop::new(self);
         // SAFETY: the set is live, and this takes the place of the unlock in `drop`.
-        unsafe { set.head.lock.share(readers, set.number) };
+        unsafe { set.head.lock.share(readers, set.site.number) };
     }
 }
 

@@ -39,6 +39,15 @@ const MAX_WIDTH: u64 = if MODEL { 1 } else { 32 };
 
 type Pair<'a, K, V> = (Set<'a, K, V>, Set<'a, K, V>);
 
+/// Where the parts of a set are.
+#[derive(Clone, Copy)]
+pub struct Site {
+    pub number: usize,
+    segment: usize,
+    /// The body's distance from its segment's origin.
+    offset: usize,
+}
+
 /// What only the one restructuring thread knows.
 struct Plan {
     /// The rows whose heads are initialised.
@@ -128,22 +137,42 @@ impl<K, V> Sets<K, V> {
     }
 
     #[inline(always)]
-    pub fn body_address(&self, segment: usize, number: usize) -> *mut u8 {
-        self.bodies.address(segment, number)
+    fn site(&self, segment: usize, number: usize) -> Site {
+        let offset = self.bodies.offset(number);
+        Site {
+            number,
+            segment,
+            offset,
+        }
+    }
+
+    #[inline]
+    fn site_at(&self, row: usize, column: usize) -> Site {
+        self.site(Segments::segment_of(row), row * self.width + column)
     }
 
     #[inline(always)]
-    pub fn links_address(&self, segment: usize, number: usize) -> *mut Links<K, V> {
-        self.links.address_of(segment, number)
+    pub fn body_address(&self, site: Site) -> *mut u8 {
+        self.bodies.origin(site.segment).wrapping_add(site.offset)
+    }
+
+    #[inline(always)]
+    pub fn links_address(&self, site: Site) -> *mut Links<K, V> {
+        self.links.address_of(site.segment, site.number)
+    }
+
+    #[inline(always)]
+    fn head_address(&self, site: Site) -> *mut Head {
+        self.heads.address_of(site.segment, site.number)
     }
 
     /// # Safety
     ///
     /// The head was initialised, and that happened before this call.
     #[inline(always)]
-    unsafe fn head(&self, segment: usize, number: usize) -> &Head {
+    unsafe fn head(&self, site: Site) -> &Head {
         // SAFETY: the caller vouches for it, and heads last as long as `self`.
-        unsafe { &*self.heads.address_of(segment, number) }
+        unsafe { &*self.head_address(site) }
     }
 
     #[inline(always)]
@@ -170,18 +199,14 @@ impl<K, V> Sets<K, V> {
         // The row, and below it the column as a fraction of the width.
         let position = hash & (span - 1);
         let number = ((position * self.width as u64) >> COLUMN_BITS) as usize;
-        let segment = Segments::segment_of_shifted::<COLUMN_BITS>(position);
         let depth = (span.trailing_zeros() - COLUMN_BITS) as u8;
         // SAFETY: the row is below a published count, and is made of `depth` bits of the hash.
         unsafe {
-            Address::new(
-                self,
-                self.head(segment, number),
-                hash,
-                depth,
-                segment,
+            let site = self.site(
+                Segments::segment_of_shifted::<COLUMN_BITS>(position),
                 number,
-            )
+            );
+            Address::new(self, self.head(site), hash, depth, site)
         }
     }
 
@@ -201,14 +226,14 @@ impl<K, V> Sets<K, V> {
             row = parent_of(row).0;
         }
         loop {
-            let (segment, number) = (Segments::segment_of(row), row * self.width + column);
+            let site = self.site_at(row, column);
             // SAFETY: the row is below a published count, or above one as the child of a set that
             // was split, whose lock ordered that before us. We hold the lock that we rely on.
             unsafe {
-                let head = self.head(segment, number);
-                self.wait_for(head, number);
+                let head = self.head(site);
+                self.wait_for(head, site.number);
                 row = match head.owns(row, bits) {
-                    Some(true) => return Set::new(self, head, segment, number),
+                    Some(true) => return Set::new(self, head, site),
                     Some(false) => row | 1 << (bits as usize ^ row).trailing_zeros(),
                     None => parent_of(row).0,
                 };
@@ -254,16 +279,16 @@ impl<K, V> Sets<K, V> {
         if row >= self.rows() {
             return None;
         }
-        let segment = Segments::segment_of(row);
+        let site = self.site(Segments::segment_of(row), number);
         // SAFETY: the row is below a published count, and both callers' `lock` says truly whether
         // it took the lock.
         unsafe {
-            let head = self.head(segment, number);
+            let head = self.head(site);
             if !lock(head) {
                 return None;
             }
             if head.owns(row, 0).is_some() {
-                return Some(Set::new(self, head, segment, number));
+                return Some(Set::new(self, head, site));
             }
             head.lock.unlock();
         }
@@ -277,8 +302,8 @@ impl<K, V> Sets<K, V> {
             return false;
         }
         if row == plan.heads {
-            for number in row * self.width..(row + 1) * self.width {
-                let head: *mut Head = self.heads.address_of(Segments::segment_of(row), number);
+            for column in 0..self.width {
+                let head = self.head_address(self.site_at(row, column));
                 // SAFETY: the row is reserved, and nothing leads another thread to it yet.
                 unsafe { head.write(Head::dormant()) };
             }
@@ -293,21 +318,21 @@ impl<K, V> Sets<K, V> {
     ///
     /// The set is dormant, and its row was prepared since the last release of memory.
     unsafe fn wake(&self, row: usize, column: usize, depth: u8) -> Set<'_, K, V> {
-        let (segment, number) = (Segments::segment_of(row), row * self.width + column);
-        let body = self.body_address(segment, number);
+        let site = self.site_at(row, column);
+        let body = self.body_address(site);
         // SAFETY: all three parts are allocated. Nobody touches the body or links of a dormant
         // set, and they are initialised here before the lock is let go.
         unsafe {
-            let head = self.head(segment, number);
-            self.lock_surely(head, number);
+            let head = self.head(site);
+            self.lock_surely(head, site.number);
             head.wake(depth);
             let ghosts = body.add(self.columns.ghosts);
             ghosts.cast::<Ghosts>().write(Ghosts::NONE);
             if let Some(offset) = self.columns.earliest {
                 body.add(offset).cast::<u64>().write(NEVER);
             }
-            self.links_address(segment, number).write(Links::NONE);
-            Set::new(self, head, segment, number)
+            self.links_address(site).write(Links::NONE);
+            Set::new(self, head, site)
         }
     }
 
@@ -478,8 +503,7 @@ impl<K, V> Drop for Sets<K, V> {
             if let Some(set) = self.lock_number(number) {
                 set.retire();
             }
-            let segment = Segments::segment_of(number / self.width);
-            let head: *mut Head = self.heads.address_of(segment, number);
+            let head = self.head_address(self.site_at(number / self.width, number % self.width));
             // SAFETY: the head is initialised, and is not used again.
             unsafe { head.drop_in_place() };
         }

@@ -44,16 +44,16 @@ impl<K, V> Set<'_, K, V> {
     fn idle_slot(&mut self) -> Option<usize> {
         let mut page = self.first_page();
         let used = page.used();
-        page.ranks().coldest(used, IDLE, 0)
+        let cold = page.ranks().coldest(used, IDLE);
+        cold.exist().then(|| cold.pick(0))
     }
 
     /// Takes the coldest idle entry. A set that has none is made to age, so that it has one later.
     fn take_idle(&mut self) -> Option<Item<K, V>> {
         let slot = self.idle_slot();
         let mut page = self.first_page();
-        let used = page.used();
         if slot.is_none() {
-            page.ranks().visit(used);
+            page.visit();
         }
         slot.map(|slot| page.take(slot))
     }
@@ -98,7 +98,7 @@ impl<'a, K, V> Access<'a, K, V> {
         self.evicted(stranger, claim);
         if rank.is_none() {
             *rank = Some(Rank::NEW);
-            self.set.ghosts().remember(self.hash, None);
+            self.set.ghosts().remember(self.hash, 1);
             let mut page = self.set.first_page();
             let used = page.used();
             page.ranks().advance(used);
@@ -114,7 +114,7 @@ impl<'a, K, V> Access<'a, K, V> {
         let core = self.core;
         (0..ASKED).find_map(|_| {
             let number = core.rover.load(Relaxed);
-            self.advance_rover(number);
+            core.advance_rover(number);
             take(&mut core.sets.try_lock_number(number)?)
         })
     }
@@ -129,7 +129,7 @@ impl<'a, K, V> Access<'a, K, V> {
         let known = ghosts.recall(hash);
         match known {
             Some(ghost) => ghosts.forget(hash, ghost),
-            None => ghosts.remember(hash, None),
+            None => ghosts.remember(hash, 1),
         }
         Some(known.map_or(Rank::NEW, |ghost| ghost.rank()))
     }
