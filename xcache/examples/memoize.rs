@@ -20,7 +20,7 @@ fn partitions(memo: &Memo, n: u32, largest: u32) -> u128 {
 }
 
 fn main() {
-    let memo = Memo::builder(100_000).stats().build();
+    let memo = Memo::builder(100_000).record_stats().build();
     std::thread::scope(|scope| {
         for n in [100, 150, 200] {
             let memo = &memo;

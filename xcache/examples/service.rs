@@ -28,7 +28,7 @@ mod service {
         fn new() -> Self {
             // On tokio's clock, a test can pause and skip time.
             let start = Instant::now();
-            let builder = Cache::builder(10_000).time_to_live(LIFETIME).stats();
+            let builder = Cache::builder(10_000).time_to_live(LIFETIME).record_stats();
             Self(builder.clock(move || start.elapsed()).build())
         }
 

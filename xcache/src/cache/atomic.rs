@@ -71,7 +71,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// for _ in 0..3 {
     ///     visits.compute("/", |count| Op::Set(count.map_or(1, |count| count + 1)));
     /// }
-    /// assert_eq!(visits.get("/"), Some(3));
+    /// assert_eq!(visits.compute("/", |_| Op::Remove).into_old(), Some(3));
     /// ```
     pub fn compute(&self, key: K, decide: impl FnOnce(Option<&V>) -> Op<V>) -> Computed<K, V> {
         let core = &self.core;

@@ -123,7 +123,7 @@ impl<K, V, S> Builder<K, V, S> {
     }
 
     /// Keeps the counts of [`Cache::stats`]. Threads count apart from one another.
-    pub fn stats(mut self) -> Self {
+    pub fn record_stats(mut self) -> Self {
         self.features.counters = Some(Counters::new());
         self
     }

@@ -233,7 +233,7 @@ impl<K, V, S> Cache<K, V, S> {
         self.core.budget.stored_weight()
     }
 
-    /// The most that [`weight`](Self::weight) can be.
+    /// The most that [`weight`](Self::weight) can be. It is a `u64` because weights are.
     pub fn capacity(&self) -> u64 {
         self.core.budget.capacity()
     }
@@ -266,7 +266,12 @@ impl<K, V, S> Cache<K, V, S> {
         self.core.purge_expired();
     }
 
-    /// What has happened so far, if the cache was built with [`stats`](Builder::stats).
+    /// The hasher.
+    pub fn hasher(&self) -> &S {
+        &self.hasher
+    }
+
+    /// What has happened so far, if the cache was built with [`record_stats`](Builder::record_stats).
     pub fn stats(&self) -> Option<Stats> {
         self.core.features.counters.as_ref().map(|c| c.sum())
     }

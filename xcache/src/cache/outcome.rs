@@ -20,6 +20,20 @@ impl<K, V> Inserted<K, V> {
     pub fn is_stored(&self) -> bool {
         !matches!(self, Self::Refused(_))
     }
+
+    /// The value that was replaced.
+    ///
+    /// ```
+    /// let cache = xcache::Cache::new(10);
+    /// assert_eq!(cache.insert("a", 1).into_old(), None);
+    /// assert_eq!(cache.insert("a", 2).into_old(), Some(1));
+    /// ```
+    pub fn into_old(self) -> Option<V> {
+        match self {
+            Self::Replaced(old) => Some(old),
+            Self::Stored | Self::Refused(_) => None,
+        }
+    }
 }
 
 /// What [`Cache::compute`](super::Cache::compute) did.
@@ -38,8 +52,20 @@ pub enum Computed<K, V> {
     Removed(V),
 }
 
+impl<K, V> Computed<K, V> {
+    /// The value that was replaced or removed.
+    pub fn into_old(self) -> Option<V> {
+        match self {
+            Self::Replaced(old) | Self::Removed(old) => Some(old),
+            Self::Unchanged | Self::Stored | Self::Refused(_) => None,
+        }
+    }
+}
+
 /// An entry that a cache did not store, and why.
-#[derive(Clone, Debug, PartialEq, Eq)]
+///
+/// It prints the reason alone, so it is an [`Error`] for any key and value.
+#[derive(Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Refused<K, V> {
     /// The key that was offered.
@@ -62,10 +88,18 @@ impl<K, V> fmt::Display for Refused<K, V> {
     }
 }
 
-impl<K: fmt::Debug, V: fmt::Debug> Error for Refused<K, V> {}
+impl<K, V> fmt::Debug for Refused<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Refused")
+            .field("reason", &self.reason)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<K, V> Error for Refused<K, V> {}
 
 /// Why an entry was not stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Reason {
     /// The cache's capacity is 0.

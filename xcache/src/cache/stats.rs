@@ -7,7 +7,7 @@ use xsync::atomic::Ordering::Relaxed;
 /// What has happened in a cache since it was built.
 ///
 /// ```
-/// let cache = xcache::Cache::builder(10).stats().build();
+/// let cache = xcache::Cache::builder(10).record_stats().build();
 /// cache.get_or_insert_with(1, || "one");
 /// cache.get(&1);
 /// let stats = cache.stats().unwrap();

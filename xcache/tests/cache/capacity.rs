@@ -196,7 +196,7 @@ fn lowering_the_capacity_keeps_the_entries_in_use() {
 #[test]
 fn statistics_count_what_happened() {
     assert_eq!(Cache::<u8, u8>::new(1).stats(), None);
-    let cache = seeded(2).stats().build();
+    let cache = seeded(2).record_stats().build();
     (0..5).for_each(|key| _ = cache.get_or_insert_with(key, || key));
     assert_eq!(cache.try_get_or_insert_with(9, || Err(())), Err(()));
     on_threads(3, |_| assert_eq!(cache.get(&4), Some(4)));

@@ -50,7 +50,7 @@ fn the_longest_lifetime_never_ends_and_zero_is_never_returned() {
 fn expired_entries_anywhere_go_before_live_ones() {
     for weighted in [false, true] {
         let time = Time::default();
-        let mut cache = seeded(3000).clock(time.clock()).stats();
+        let mut cache = seeded(3000).clock(time.clock()).record_stats();
         if weighted {
             cache = cache.weigher(|_, _| 1);
         }

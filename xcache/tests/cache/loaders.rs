@@ -119,6 +119,38 @@ fn one_waiter_takes_over_from_a_loader_that_is_dropped_fails_or_panics() {
 }
 
 #[test]
+fn a_waker_that_panics_leaves_no_other_waiter_asleep() {
+    struct Panics;
+    impl Wake for Panics {
+        fn wake(self: Arc<Self>) {
+            panic!("in a waker");
+        }
+    }
+    let (cache, open, wakes) = (Cache::new(10), AtomicBool::new(false), Arc::default());
+    let mut leader = pin!(cache.get_or_insert_with_async(1, || when(&open, 5)));
+    let mut first = pin!(cache.get_or_insert_with_async(1, pending));
+    let mut second = pin!(cache.get_or_insert_with_async(1, pending));
+    assert!(poll(leader.as_mut(), &wakes).is_pending());
+    let panics = Waker::from(Arc::new(Panics));
+    assert!(
+        first
+            .as_mut()
+            .poll(&mut Context::from_waker(&panics))
+            .is_pending()
+    );
+    assert!(poll(second.as_mut(), &wakes).is_pending());
+    open.store(true, SeqCst);
+    assert!(
+        panic_of(|| poll(leader, &wakes))
+            .unwrap()
+            .contains("in a waker")
+    );
+    assert_eq!(wakes.0.load(SeqCst), 1);
+    assert_eq!(poll(second, &wakes), Poll::Ready(5));
+    assert_eq!(cache.get(&1), Some(5));
+}
+
+#[test]
 fn a_slow_loader_holds_up_no_other_key_even_of_the_same_hash() {
     let cache = Cache::builder(10).hasher(Masked(0)).build();
     cache.get_or_insert_with(1u64, || {

@@ -41,7 +41,7 @@ fn sets_are_merged_when_heavy_entries_replace_light_ones() {
 #[test]
 fn the_steady_state_does_not_allocate() {
     let featured = seeded(2000).time_to_live(seconds(9999)).listener(|_| {});
-    for cache in [seeded(2000).build(), featured.stats().build()] {
+    for cache in [seeded(2000).build(), featured.record_stats().build()] {
         let mut rng = fastrand::Rng::with_seed(1);
         let mut traffic = |requests| {
             allocations(|| (0..requests).for_each(|_| _ = request(&cache, rng.u64(..6000))))
