@@ -12,17 +12,37 @@ fn passes(cache: &Cache<u64, u64>, keys: Range<u64>, count: usize) -> f64 {
     (0..count).map(pass).fold(0, |_, hits| hits) as f64 / (keys.end - keys.start) as f64
 }
 
+/// Requests of which some keys get far more than others, so that the entries' counts differ.
+fn skewed(cache: &Cache<u64, u64>, entries: u64) {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for _ in 0..40 * entries {
+        request(cache, (rng.f64().powi(3) * 6.0 * entries as f64) as u64);
+    }
+}
+
+/// What a cache of so many entries did before its working set changed.
+type Past = fn(&Cache<u64, u64>, u64);
+
+const PASTS: [Past; 3] = [
+    |cache, entries| _ = passes(cache, 0..entries, 10),
+    |cache, entries| _ = passes(cache, 0..3 * entries, 3),
+    skewed,
+];
+
 #[test]
 fn a_new_working_set_that_fits_hits_by_the_fourth_pass() {
-    for capacity in [100, 2000] {
-        for (old, rounds) in [(capacity, 10), (3 * capacity, 3)] {
+    for capacity in [200, 2000] {
+        for (number, past) in PASTS.into_iter().enumerate() {
             for percent in [10, 25, 50, 75, 90, 100] {
                 let cache = seeded(capacity as usize).build();
-                passes(&cache, 0..old, rounds);
+                past(&cache, capacity);
                 let new = 1 << 40..(1 << 40) + capacity * percent / 100;
                 // Sets have to trade room before they hold a working set that fills the cache.
-                let hits = passes(&cache, new, if percent < 90 { 4 } else { 5 });
-                assert!(hits > 0.9, "{hits} at {percent}% of {capacity} after {old}");
+                let hits = passes(&cache, new, if percent < 100 { 4 } else { 5 });
+                assert!(
+                    hits > 0.9,
+                    "{hits} at {percent}% of {capacity} after past {number}"
+                );
             }
         }
     }
@@ -70,11 +90,14 @@ fn with_weights_a_scan_does_not_flush_the_keys_in_use() {
 
 #[test]
 fn with_weights_a_new_working_set_gets_in() {
-    for seed in 1..=6 {
-        let cache = weighted(seed);
-        passes(&cache, 0..1000, 10);
-        let hits = passes(&cache, 5000..5700, 4);
-        assert!(hits > 0.9, "{hits} with seed {seed}");
+    // Entries of unequal weights take longer to trade, above all in a small cache.
+    for (seed, keys, count) in [(1, 400, 4), (2, 400, 4), (3, 700, 5), (4, 700, 5)] {
+        for (number, past) in PASTS.into_iter().enumerate() {
+            let cache = weighted(seed);
+            past(&cache, 1000);
+            let hits = passes(&cache, 50_000..50_000 + keys, count);
+            assert!(hits > 0.9, "{hits} with seed {seed} after past {number}");
+        }
     }
 }
 

@@ -190,8 +190,8 @@ impl<'a, K, V> Page<'a, K, V> {
     /// Notes that another set is short of room.
     #[inline]
     pub fn visit(&mut self) {
-        let used = self.used();
-        self.ranks().visit(used);
+        let (used, weighted) = (self.used(), self.columns.weights.is_some());
+        self.ranks().visit(used, weighted);
     }
 
     /// The first free slot at or after `start`, wrapping around.

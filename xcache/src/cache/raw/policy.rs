@@ -76,6 +76,8 @@ impl<K, V> Core<K, V> {
                 return Way::Settled(ghost.rank(), victim);
             }
             misses += ghost.misses;
+        } else {
+            set.page(page).ranks().note_stranger();
         }
         set.ghosts().remember(hash, misses);
         Way::Window(set.page(page).ranks().displace(used, lot(hash)))
@@ -91,15 +93,17 @@ impl<K, V> Core<K, V> {
         lot: usize,
     ) -> Option<Item<K, V>> {
         let mut held = set.page(page);
-        held.ranks().note_return(ghost.age);
+        held.ranks().note_return(used, ghost.age);
         let cold = held.ranks().coldest(used, ghost.absence());
         let young = ghost.age < YOUNG;
-        if young & (cold.count > Rank::FILLER.count) {
-            let has_slot = set.first_page().free_from(0).is_some();
-            if self.rover.load(Relaxed) == set.number() {
+        let needy = young & (cold.count > Rank::FILLER.count);
+        if needy | ((ghost.misses > 1) & !cold.exist()) {
+            if young && self.rover.load(Relaxed) == set.number() {
                 set.first_page().visit();
             }
-            if let Some(victim) = self.borrow_room(ghost, cold.count, has_slot, lot) {
+            let count = if young { cold.count } else { Rank::FADED + 1 };
+            let has_slot = set.first_page().free_from(0).is_some();
+            if let Some(victim) = self.borrow_room(ghost, count, has_slot, lot) {
                 return Some(victim);
             }
         }
@@ -128,7 +132,10 @@ impl<K, V> Core<K, V> {
             if cold.count < count && used.count_ones() > FEW {
                 return has_slot.then(|| page.take(cold.pick(lot)));
             }
-            page.visit();
+            // An old ghost may be of a long loop, which must not make the part that stays look idle.
+            if ghost.age < YOUNG {
+                page.visit();
+            }
         }
         self.advance_rover(number);
         None

@@ -9,6 +9,9 @@
 //! a new working set replaces an abandoned one. The window grows while its entries are hit, and
 //! otherwise shrinks to one slot.
 //!
+//! When every miss is a ghost's, the keys in use have changed or are in a loop, and counts from
+//! before say little. So during such a **run**, the counts of idle entries fade.
+//!
 //! Counts and idle times have three bits and are stored as bit planes, one bit a slot, so that a
 //! few integer operations update or compare all the slots at once.
 
@@ -20,6 +23,10 @@ use xsync::MODEL;
 const TICK: u8 = if MODEL { 2 } else { 16 };
 /// Entries that are as idle as can be lose a count once in this many evictions.
 const DECAY: u8 = 4 * TICK;
+/// Ghosts in a row that make a run.
+const RUN: u8 = if MODEL { 2 } else { 7 };
+/// The idle time from which an entry loses a count with each ghost of a run.
+const FADES_AT: u8 = 3;
 /// The greatest count and idle time.
 const MAX: u8 = 7;
 /// The window's wanted size is in units of this fraction of a slot. Each eviction takes one off.
@@ -49,6 +56,8 @@ impl Rank {
     };
     /// A settled entry that was hit in the window.
     pub const PROMOTED: Self = Self { count: 1, idle: 1 };
+    /// The count to which a run lowers idle entries: below that of any ghost, and above a filler's.
+    pub const FADED: u8 = 2;
 }
 
 /// A number from 0 to 7 for each of 32 slots.
@@ -148,13 +157,16 @@ pub struct Ranks {
     count: Planes,
     /// The window's wanted size.
     window: u8,
-    /// The slot at which the search for the window's oldest entry starts.
+    /// The slot at which the search for the window's oldest entry starts, and above [`HAND_BITS`]
+    /// the ghosts that came since the last stranger.
     hand: u8,
     /// Evictions, modulo [`DECAY`]. The top bit says that the rover came by in this tick.
     clock: u8,
 }
 
 const VISITED: u8 = 0x80;
+const HAND_BITS: u32 = 5;
+const HAND: u8 = (1 << HAND_BITS) - 1;
 
 impl Ranks {
     pub const NEW: Self = Self {
@@ -217,12 +229,6 @@ impl Ranks {
         }
     }
 
-    /// Ends the tick at once.
-    fn skip_to_tick(&mut self, used: u32) {
-        self.clock = (self.clock | (TICK - 1)) + 1;
-        self.tick(used);
-    }
-
     #[inline]
     fn tick(&mut self, used: u32) {
         let settled = self.settled(used);
@@ -236,19 +242,40 @@ impl Ranks {
     }
 
     /// Notes that another set is short of room. A page that evicts nothing has no time of its own,
-    /// so a second visit within a tick ends the tick.
-    pub fn visit(&mut self, used: u32) {
+    /// so each further visit within a tick ends the tick. Where entries have weights one key makes
+    /// many visits, and each ends only half of one.
+    pub fn visit(&mut self, used: u32, weighted: bool) {
         if self.clock & VISITED != 0 {
-            self.skip_to_tick(used);
+            let stride = if weighted { TICK / 2 } else { TICK };
+            self.clock = (self.clock | (stride - 1)) + 1;
+            if self.clock.is_multiple_of(TICK) {
+                self.tick(used);
+            }
         }
         self.clock |= VISITED;
     }
 
     /// Notes that a key came back as a ghost of this `age`.
     #[inline(always)]
-    pub fn note_return(&mut self, age: u8) {
+    pub fn note_return(&mut self, used: u32, age: u8) {
         let gain = WINDOW_GAIN_BY_GHOST * u8::from(age == 0);
         self.window = (self.window + gain).min(WINDOW_MAX);
+        self.hand += u8::from(self.hand >> HAND_BITS < RUN) << HAND_BITS;
+        if self.hand >> HAND_BITS == RUN {
+            let fading = self.idle.at_least(FADES_AT) & self.count.at_least(Rank::FADED + 1);
+            self.count = self.count.lowered(used & fading);
+        }
+    }
+
+    /// Notes that a key came which has no ghost.
+    #[inline(always)]
+    pub fn note_stranger(&mut self) {
+        self.hand &= HAND;
+    }
+
+    #[inline(always)]
+    fn set_hand(&mut self, slot: usize) {
+        self.hand = self.hand & !HAND | slot as u8;
     }
 
     /// The coldest of the settled entries that have been idle for `idle` ticks or more.
@@ -268,14 +295,14 @@ impl Ranks {
         let mut choices = [2, 0].into_iter().map(|idle| self.coldest(used, idle));
         match choices.find(|cold| cold.exist()) {
             Some(cold) => cold.pick(lot),
-            None => first_from(used, self.hand.into()),
+            None => first_from(used, self.hand()),
         }
     }
 
-    /// A guess at what [`displace`](Self::displace) will answer, good enough for a prefetch.
+    /// The hand's slot: a guess at what [`displace`](Self::displace) will answer.
     #[inline(always)]
-    pub fn likely_victim(&self) -> usize {
-        self.hand.into()
+    pub fn hand(&self) -> usize {
+        usize::from(self.hand & HAND)
     }
 
     /// The entry that a stranger replaces. `used` is not empty. The slot has the stranger's rank
@@ -286,8 +313,9 @@ impl Ranks {
         let wanted = u32::from(self.window / WINDOW_UNIT);
         // One entry where one is wanted, and it was never hit: the rule when misses are many.
         if wanted == 1 && window.is_power_of_two() && window & self.idle.at_least(1) != 0 {
-            self.hand = window.trailing_zeros() as u8;
-            return self.hand.into();
+            let slot = window.trailing_zeros() as usize;
+            self.set_hand(slot);
+            return slot;
         }
         let slot = self.displace_in_full(used, window, wanted, lot);
         self.set(slot, Rank::NEW);
@@ -334,8 +362,8 @@ impl Ranks {
     /// A stranger takes its victim's slot, so a hand that circles the window's slots meets them
     /// oldest first.
     fn turn_hand(&mut self, window: u32) -> usize {
-        let slot = first_from(window, self.hand.into());
-        self.hand = first_from(window, slot + 1) as u8;
+        let slot = first_from(window, self.hand());
+        self.set_hand(first_from(window, slot + 1));
         slot
     }
 }

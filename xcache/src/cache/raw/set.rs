@@ -288,7 +288,7 @@ impl<'a, K, V> Set<'a, K, V> {
         let body = self.body.as_ptr();
         prefetch_for_write(body.wrapping_add(self.sets.columns.ghosts + Ghosts::offset(hash)));
         let mut page = self.first_page();
-        let slot = page.ranks().likely_victim();
+        let slot = page.ranks().hand();
         page.prefetch_extra(slot);
         prefetch_for_write(body.cast::<(K, V)>().wrapping_add(slot));
     }
