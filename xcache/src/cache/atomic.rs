@@ -108,12 +108,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        let mut access = self.core.access(self.hash(key));
-        let Some(place) = access.find(key) else {
-            access.void_load(key);
-            return None;
-        };
-        let accepted = self.core.locked_call(|| condition(access.value(place)));
-        accepted.then(|| access.remove(place))
+        let condition = |value: &V| self.core.locked_call(|| condition(value));
+        self.core.remove_if(self.hash(key), key, condition)
     }
 }

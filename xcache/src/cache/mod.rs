@@ -165,9 +165,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        let mut access = self.core.access(self.hash(key));
-        let place = access.find(key)?;
-        Some(access.value(place).clone())
+        self.core.peek(self.hash(key), key, V::clone)
     }
 
     /// Whether `key` has a value. Like [`peek`](Self::peek), it is no use of the entry.
@@ -175,7 +173,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        self.core.access(self.hash(key)).find(key).is_some()
+        self.core.peek(self.hash(key), key, |_| ()).is_some()
     }
 
     /// Stores `value` for `key`, evicting if the cache is full, and says what became of it.
@@ -212,7 +210,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        self.remove_if(key, |_| true)
+        self.core.remove_if(self.hash(key), key, |_| true)
     }
 }
 

@@ -22,7 +22,7 @@ use super::reentry;
 use super::set::{Place, Set};
 use crate::cache::outcome::Cause;
 
-/// The steady state of a cache without weights, in which one entry replaces one in a first page.
+/// The usual ways into a cache without weights, which touch only a first page.
 impl<K, V> Core<K, V> {
     /// The used slots of the first page, if a new key with `hash` has its victim there. The key is
     /// then in no other page either.
@@ -53,6 +53,23 @@ impl<K, V> Core<K, V> {
             }
         }
     }
+
+    /// Counts one more entry and returns its slot, if both the cache and the first page have room
+    /// and a key with `hash` can be in no other page. The caller must [`fill`](Self::fill) it.
+    #[inline(always)]
+    pub(super) fn claim_free_slot(&self, set: &mut Set<'_, K, V>, hash: u64) -> Option<usize> {
+        let tag = tag_of(hash);
+        let slot = set.first_page().free_from(home::<K, V>(tag))?;
+        (!set.may_overflow(tag) && self.budget.take_room(1)).then_some(slot)
+    }
+
+    /// Stores `entry` in a free slot of the first page. The caller sets the slot's columns.
+    #[inline(always)]
+    pub(super) fn fill(set: &mut Set<'_, K, V>, slot: usize, hash: u64, entry: (K, V)) {
+        let mut page = set.first_page();
+        let rank = page.rank_for_free_room();
+        page.put(slot, Item::new(tag_of(hash), entry, rank, Extra::PLAIN));
+    }
 }
 
 impl<'a, K, V> Access<'a, K, V> {
@@ -60,18 +77,21 @@ impl<'a, K, V> Access<'a, K, V> {
     #[inline(always)]
     pub(super) fn admit_new(&mut self, entry: (K, V), extra: Extra) {
         let (core, hash) = (self.core, self.hash);
-        if core.features.weigher.is_none()
-            && !core.sets.schedule.is_due(self.now)
-            && let Some(used) = core.swappable(&mut self.set, hash)
-        {
-            let (slot, victim) = core.swap_in(&mut self.set, used, hash, entry);
-            self.set.set_extra(Place { page: 0, slot }, extra);
-            self.gone.push(victim, Cause::Evicted);
-        } else {
-            let item = Item::new(tag_of(hash), entry, Rank::NEW, extra);
-            self.admit(item, None, Claim::default());
+        if core.features.weigher.is_none() && !core.sets.schedule.is_due(self.now) {
+            if let Some(used) = core.swappable(&mut self.set, hash) {
+                let (slot, victim) = core.swap_in(&mut self.set, used, hash, entry);
+                self.set.set_extra(Place { page: 0, slot }, extra);
+                return self.gone.push(victim, Cause::Evicted);
+            }
+            if let Some(slot) = core.claim_free_slot(&mut self.set, hash) {
+                Core::fill(&mut self.set, slot, hash, entry);
+                return self.set.set_extra(Place { page: 0, slot }, extra);
+            }
         }
+        let item = Item::new(tag_of(hash), entry, Rank::NEW, extra);
+        self.admit(item, None, Claim::default());
     }
+
     /// Stores `item`, which is no heavier than the capacity, using `claim` and whatever more room
     /// it takes. Its rank is `rank`, or else is decided here.
     #[inline(never)]
@@ -100,18 +120,11 @@ impl<'a, K, V> Access<'a, K, V> {
         if weighted && rank.is_none() {
             rank = self.rank_for_left_over_room();
         }
-        item.rank = rank.unwrap_or_else(|| self.rank_for_free_room());
+        item.rank = rank.unwrap_or_else(|| self.set.first_page().rank_for_free_room());
         if weighted && is_new {
             item.rank = self.rank_by_weight(item.rank, weight);
         }
         self.set.put(item, start);
-    }
-
-    #[inline]
-    fn rank_for_free_room(&mut self) -> Rank {
-        let mut page = self.set.first_page();
-        let used = page.used();
-        page.ranks().for_free_room(used)
     }
 
     /// Evicts one entry, from `page` as a rule. Returns the rank of the entry that needs the room,

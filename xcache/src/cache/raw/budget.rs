@@ -139,6 +139,17 @@ impl Budget {
         self.weight() == self.capacity()
     }
 
+    /// Counts `weight` more as used, if the capacity allows.
+    #[inline(always)]
+    pub(super) fn take_room(&self, weight: u64) -> bool {
+        let capacity = self.capacity();
+        let more = |used: u64| used.checked_add(weight).filter(|&total| total <= capacity);
+        self.totals
+            .weight
+            .try_update(Relaxed, Relaxed, more)
+            .is_ok()
+    }
+
     /// Turns `claim` into the room for one entry of `weight`, if the capacity allows.
     #[inline]
     pub(super) fn settle(&self, claim: &mut Claim, weight: u64) -> bool {
@@ -151,20 +162,8 @@ impl Budget {
             // The count stays as it is.
         } else if weight < claim.weight {
             self.totals.weight.fetch_sub(claim.weight - weight, Relaxed);
-        } else {
-            let capacity = self.capacity();
-            let more = |used: u64| {
-                let total = used.checked_add(weight - claim.weight)?;
-                (total <= capacity).then_some(total)
-            };
-            if self
-                .totals
-                .weight
-                .try_update(Relaxed, Relaxed, more)
-                .is_err()
-            {
-                return false;
-            }
+        } else if !self.take_room(weight - claim.weight) {
+            return false;
         }
         if self.weighted && claim.entries == 0 {
             self.totals.len.fetch_add(1, Relaxed);

@@ -1,4 +1,4 @@
-//! A lookup that counts as a use: the quick cases first, and then the general one.
+//! A lookup: the quick cases first, and then the general one.
 
 use xhash::Equivalent;
 use xhash::raw::tag_of;
@@ -49,8 +49,27 @@ impl<K, V> Core<K, V> {
         }
         let address = self.sets.address(hash);
         let plan = Plan::prefetch(&address);
-        Self::read_quickly(address, plan, hash, key, || true, read)
+        Self::read_quickly::<true, _, _, _>(address, plan, hash, key, || true, read)
             .unwrap_or_else(|read| self.read_in_full(hash, key, read))
+    }
+
+    /// Like [`read`](Self::read), but it is no use of the entry.
+    #[inline]
+    pub fn peek<Q, R>(&self, hash: u64, key: &Q, mut read: impl FnOnce(&V) -> R) -> Option<R>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        if self.features.expiry.is_none() {
+            let address = self.sets.address(hash);
+            let plan = Plan::prefetch(&address);
+            match Self::read_quickly::<false, _, _, _>(address, plan, hash, key, || true, read) {
+                Ok(found) => return found,
+                Err(unused) => read = unused,
+            }
+        }
+        let mut access = self.access(hash);
+        let place = access.find(key)?;
+        Some(read(access.value(place)))
     }
 
     #[inline(never)]
@@ -71,14 +90,15 @@ impl<K, V> Core<K, V> {
         if !is_fresh() {
             return self.read_in_full(hash, key, read);
         }
-        Self::read_quickly(address, plan, hash, key, is_fresh, read)
+        Self::read_quickly::<true, _, _, _>(address, plan, hash, key, is_fresh, read)
             .inspect(|found| self.count(found.as_ref().map_or(Event::Miss, |_| Event::Hit)))
             .unwrap_or_else(|read| self.read_in_full(hash, key, read))
     }
 
-    /// Gives `read` back if the lookup would need a wait, a detour or an overflow page.
+    /// Gives `read` back if the lookup would need a wait, a detour or an overflow page. With
+    /// `USE`, a hit is a use of the entry.
     #[inline(always)]
-    fn read_quickly<Q, R, F: FnOnce(&V) -> R>(
+    fn read_quickly<const USE: bool, Q, R, F: FnOnce(&V) -> R>(
         address: Address<'_, K, V>,
         plan: Plan,
         hash: u64,
@@ -93,7 +113,7 @@ impl<K, V> Core<K, V> {
         if plan == Plan::Share
             && let Some(shared) = address.try_share()
         {
-            match shared.look_up(tag, key) {
+            match shared.look_up(tag, key, USE) {
                 Sighting::Hit(value) if is_fresh() => {
                     mood::note_hit();
                     return Ok(Some(read(value)));
@@ -110,7 +130,9 @@ impl<K, V> Core<K, V> {
             let mut page = set.first_page();
             if let Some((slot, value)) = page.find(tag, key) {
                 let result = read(value);
-                page.ranks().touch(slot);
+                if USE {
+                    page.ranks().touch(slot);
+                }
                 mood::note_hit();
                 if plan != Plan::Lock {
                     set.unlock_after_hit();
@@ -118,7 +140,9 @@ impl<K, V> Core<K, V> {
                 return Ok(Some(result));
             }
             if !set.may_overflow(tag) {
-                set.prefetch_for_insert(hash);
+                if USE {
+                    set.prefetch_for_insert(hash);
+                }
                 mood::note_miss();
                 return Ok(None);
             }

@@ -43,6 +43,7 @@ mod weights;
 use std::hash::Hash;
 use std::mem;
 
+use xhash::Equivalent;
 use xhash::raw::tag_of;
 use xsync::CachePadded;
 use xsync::atomic::{AtomicBool, AtomicUsize};
@@ -118,8 +119,8 @@ impl<K, V> Core<K, V> {
     where
         K: Hash + Eq,
     {
-        // The two cases of a plain cache in its steady state: a new value for a key, and a new
-        // key that takes the place of another.
+        // The usual cases of a plain cache: a new value for a key, and a new key that takes the
+        // place of another or a free one.
         if self.plain_writes
             && lifetime.is_none()
             && let Some(mut set) = self.try_lock(hash)
@@ -135,14 +136,17 @@ impl<K, V> Core<K, V> {
                 drop(key);
                 return Inserted::Replaced(old);
             }
-            if !set.is_loading()
-                && !self.sets.are_crowded(self.budget.weight() as usize)
-                && let Some(used) = self.swappable(&mut set, hash)
-            {
-                let (_, victim) = self.swap_in(&mut set, used, hash, (key, value));
-                drop(set);
-                drop(victim);
-                return Inserted::Stored;
+            if !set.is_loading() && !self.sets.are_crowded(self.budget.weight() as usize) {
+                if let Some(used) = self.swappable(&mut set, hash) {
+                    let (_, victim) = self.swap_in(&mut set, used, hash, (key, value));
+                    drop(set);
+                    drop(victim);
+                    return Inserted::Stored;
+                }
+                if let Some(slot) = self.claim_free_slot(&mut set, hash) {
+                    Self::fill(&mut set, slot, hash, (key, value));
+                    return Inserted::Stored;
+                }
             }
         }
         self.insert_in_full(hash, key, value, lifetime, rehash)
@@ -171,6 +175,20 @@ impl<K, V> Core<K, V> {
         let mut access = self.access_to_store(hash, rehash);
         let found = access.find(&key);
         access.store(found, (key, value), weight, lifetime)
+    }
+
+    /// Takes out the value of `key` if `condition` accepts it. Without one, it voids the key's load.
+    #[inline]
+    pub fn remove_if<Q>(&self, hash: u64, key: &Q, condition: impl FnOnce(&V) -> bool) -> Option<V>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let mut access = self.access(hash);
+        let Some(place) = access.find(key) else {
+            access.void_load(key);
+            return None;
+        };
+        condition(access.value(place)).then(|| access.remove(place))
     }
 
     /// The weight of an entry, which is never 0.

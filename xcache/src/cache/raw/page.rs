@@ -187,6 +187,12 @@ impl<'a, K, V> Page<'a, K, V> {
         self.index.tags.used().0
     }
 
+    /// The rank of a stranger for which nothing had to leave.
+    #[inline(always)]
+    pub fn rank_for_free_room(&self) -> Rank {
+        self.index.ranks.for_free_room(self.used())
+    }
+
     /// Notes that another set is short of room.
     #[inline]
     pub fn visit(&mut self) {

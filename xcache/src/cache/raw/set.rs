@@ -536,14 +536,19 @@ impl<'a, K, V> Shared<'a, K, V> {
     }
 
     #[inline(always)]
-    pub fn look_up<Q: Equivalent<K> + ?Sized>(&self, tag: u8, key: &Q) -> Sighting<'_, V> {
+    pub fn look_up<Q: Equivalent<K> + ?Sized>(
+        &self,
+        tag: u8,
+        key: &Q,
+        is_use: bool,
+    ) -> Sighting<'_, V> {
         // SAFETY: the seat keeps writers out for as long as `self` is borrowed. Other threads read
         // the same keys and values only if the cache is `Sync`, and then so are they.
         let (state, slots) = self.head.state.with(|s| unsafe { (&*s, &*self.slots) });
         // SAFETY: index and slots are of one set, and the slot that is found is used.
         unsafe {
             match state.index.find(slots, tag, key) {
-                Some(slot) if state.index.ranks().is_touched(slot) => {
+                Some(slot) if !is_use || state.index.ranks().is_touched(slot) => {
                     Sighting::Hit(&slots.get(slot).1)
                 }
                 None if !state.may_overflow(tag) => Sighting::Miss,
