@@ -119,7 +119,7 @@ impl<'a, K, V> Access<'a, K, V> {
         &mut page.into_entry(place.slot).1
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn take(&mut self, place: Place) -> (K, V) {
         let item = self.set.take(place);
         self.core.budget.release(Claim::of(item.extra.weight));
@@ -142,7 +142,7 @@ impl<'a, K, V> Access<'a, K, V> {
     }
 
     /// Removes the entry, for the caller to have.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn remove(mut self, place: Place) -> V {
         let (core, (key, value)) = (self.core, self.take(place));
         self.finish_with(|| core.announce(&key, &value, Cause::Removed));
@@ -152,7 +152,7 @@ impl<'a, K, V> Access<'a, K, V> {
     }
 
     /// Stores `entry`, whose key [`find`](Self::find) has just looked for.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn store(
         mut self,
         found: Option<Place>,

@@ -33,7 +33,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Stores `entry`, and returns its slot and its victim. The caller sets the slot's columns.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn swap_in(
         &self,
         set: &mut Set<'_, K, V>,
@@ -64,7 +64,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Stores `entry` in a free slot of the first page. The caller sets the slot's columns.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn fill(set: &mut Set<'_, K, V>, slot: usize, hash: u64, entry: (K, V)) {
         let mut page = set.first_page();
         let rank = page.rank_for_free_room();
@@ -74,7 +74,7 @@ impl<K, V> Core<K, V> {
 
 impl<'a, K, V> Access<'a, K, V> {
     /// Stores the entry of a key that has none.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn admit_new(&mut self, entry: (K, V), extra: Extra) {
         let (core, hash) = (self.core, self.hash);
         if core.features.weigher.is_none() && !core.sets.schedule.is_due(self.now) {
@@ -129,7 +129,7 @@ impl<'a, K, V> Access<'a, K, V> {
 
     /// Evicts one entry, from `page` as a rule. Returns the rank of the entry that needs the room,
     /// and the slot that it should have, if that matters.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn evict(
         &mut self,
         page: usize,
@@ -156,7 +156,7 @@ impl<'a, K, V> Access<'a, K, V> {
         (rank, (rank.count == 0).then_some(slot))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn evicted(&mut self, victim: Item<K, V>, claim: &mut Claim) {
         claim.add(victim.extra.weight);
         self.gone.push(victim.entry, Cause::Evicted);

@@ -4,6 +4,9 @@
 //! A hash picks a **set**, which has a lock, one **page** of inline slots, and more pages if that
 //! overflows. A full cache evicts from the set that it inserts into, so a miss touches one place.
 //!
+//! Functions that move an entry are forced inline only in optimised builds. Elsewhere each copy
+//! would have its own place in one frame, and large entries would overflow the stack.
+//!
 //! # Invariants
 //!
 //! - A key is in the one live set that owns its hash, at most once.
@@ -107,7 +110,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Stores an entry for `lifetime` nanoseconds, or for the cache's own time to live.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn insert(
         &self,
         hash: u64,

@@ -306,7 +306,7 @@ impl<'a, K, V> Page<'a, K, V> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn take(&mut self, slot: usize) -> Item<K, V> {
         let extra = self.extra(slot);
         let tag = std::mem::take(&mut self.index.tags.0[slot]);
@@ -316,7 +316,7 @@ impl<'a, K, V> Page<'a, K, V> {
     }
 
     /// Exchanges the entry in `slot` for another, and leaves its rank and columns as they are.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn exchange(&mut self, slot: usize, tag: u8, entry: (K, V)) -> (K, V) {
         self.assert_used(slot);
         self.index.tags.0[slot] = tag;
@@ -325,7 +325,7 @@ impl<'a, K, V> Page<'a, K, V> {
     }
 
     /// Fills `slot`, which is free.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn put(&mut self, slot: usize, item: Item<K, V>) {
         debug_assert_eq!(self.index.tags.0[slot], 0);
         self.slots().write(slot, item.entry);

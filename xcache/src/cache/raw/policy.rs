@@ -61,7 +61,7 @@ impl<K, V> Set<'_, K, V> {
 
 impl<K, V> Core<K, V> {
     /// Makes way for `hash` in `page` of its set. `used` are that page's slots, and not empty.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn make_way(
         &self,
         set: &mut Set<'_, K, V>,
@@ -84,7 +84,7 @@ impl<K, V> Core<K, V> {
     }
 
     /// Takes out a settled entry for a key that has come back, if one is less deserving.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn evict_for_ghost(
         &self,
         set: &mut Set<'_, K, V>,

@@ -335,7 +335,7 @@ impl<'a, K, V> Set<'a, K, V> {
     }
 
     /// Stores `item` in the first free slot from `start` on, of the first page that has one.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn put(&mut self, item: Item<K, V>, start: usize) {
         self.note_deadline(item.extra.deadline);
         let mut first = self.first_page();
@@ -371,7 +371,7 @@ impl<'a, K, V> Set<'a, K, V> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn take(&mut self, place: Place) -> Item<K, V> {
         let item = self.page(place.page).take(place.slot);
         if place.page != 0 {

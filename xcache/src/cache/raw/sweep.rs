@@ -224,9 +224,11 @@ impl<K, V> Core<K, V> {
             {
                 let item = set.take(place);
                 self.budget.release(Claim::of(item.extra.weight));
-                let mut access = Access::new(self, set, 0, 0);
-                access.gone.push(item.entry, Cause::Evicted);
-                panic.catch(|| access.finish());
+                panic.catch(|| {
+                    Access::new(self, set, 0, 0)
+                        .gone
+                        .push(item.entry, Cause::Evicted)
+                });
                 fruitless = 0;
             }
         }
