@@ -28,6 +28,8 @@ use xsync::atomic::Ordering::{Acquire, Relaxed, Release};
 use xsync::cell::UnsafeCell;
 
 const RUNNING: usize = 1;
+/// Spin hints before a second try at a busy queue: about the time that queueing a job would take.
+const PAUSES: u32 = 8;
 
 /// Holds a pointer, so its address leaves the `RUNNING` bit free.
 struct Node<J> {
@@ -97,6 +99,24 @@ impl<J> Inbox<J> {
         self.word
             .compare_exchange(ptr::null_mut(), running_and_empty(), Acquire, Relaxed)
             .is_ok()
+    }
+
+    /// As [`enter_idle`](Self::enter_idle), with a second try after a short pause.
+    ///
+    /// Most jobs are over sooner than a node can be sent from one core to another. The pause also
+    /// leaves the word's line to the runner, so that producers do not outpace it so easily.
+    #[inline]
+    pub(crate) fn enter_soon(&self) -> bool {
+        self.enter_idle() || self.enter_after_pause()
+    }
+
+    #[cold]
+    fn enter_after_pause(&self) -> bool {
+        // In a model a hint is a yield, which would hide the schedules where the runner stays.
+        if !xsync::MODEL {
+            (0..PAUSES).for_each(|_| xsync::hint::spin_loop());
+        }
+        self.is_idle() && self.enter_idle()
     }
 
     /// Makes the caller the runner if there are jobs and no runner, and hands it those jobs.

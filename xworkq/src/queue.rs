@@ -32,6 +32,10 @@ use crate::{BoxJob, Job};
 /// exchanges and no allocation. A job that has to be queued costs one allocation, which holds it in
 /// place; apart from the allocator, queueing is lock-free.
 ///
+/// A submission that finds the queue busy pauses for a fixed fraction of a microsecond, and tries
+/// once more before it queues the job. [`enqueue`](Self::enqueue), [`signal`](Self::signal) and
+/// [`try_run`](Self::try_run) never pause, so a job that adds to its own queue should `enqueue`.
+///
 /// The queue is unbounded, and the thread that runs jobs returns only when none is left. Producers
 /// that can outpace the jobs for long need a limit of their own, such as on requests in flight.
 ///
@@ -122,8 +126,8 @@ impl<T, J> WorkQueue<T, J> {
     /// ```
     #[inline]
     pub fn submit_with(&self, job: J, mut handler: impl FnMut(&mut T, J)) {
-        if self.inbox.enter_idle() {
-            // SAFETY: `enter_idle` made us the runner.
+        if self.inbox.enter_soon() {
+            // SAFETY: `enter_soon` made us the runner.
             unsafe { self.run_first(|state, handler| handler(state, job), &mut handler) };
         } else {
             self.enqueue(job);
@@ -240,8 +244,8 @@ impl<T> WorkQueue<T> {
     /// [Submits](Self::submit) a closure, boxing it only if it has to be queued.
     #[inline]
     pub fn execute(&self, job: impl FnOnce(&mut T) + Send + 'static) {
-        if self.inbox.enter_idle() {
-            // SAFETY: `enter_idle` made us the runner.
+        if self.inbox.enter_soon() {
+            // SAFETY: `enter_soon` made us the runner.
             unsafe { self.run_first(|state, _| job(state), &mut run) };
         } else {
             self.enqueue(Box::new(job));
