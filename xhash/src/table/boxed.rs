@@ -16,7 +16,7 @@ use xsync::reclaim::{Guard, Reclaim};
 
 use super::group::{Overflow, SLOTS, WIDTH};
 use super::store::{Departed, Store};
-use crate::raw::{Block, Tags};
+use crate::raw::{Bits, Block, Tags};
 
 pub struct Boxed<K, V, R> {
     reclaim: R,
@@ -117,15 +117,16 @@ where
     type Removed<'a> = Unlinked<'a, (K, V), R>;
     type Replaced<'a> = Unlinked<'a, (K, V), R>;
 
+    const GUARDED: bool = true;
+
     #[inline]
-    fn pin(&self) -> Option<R::Guard<'_>> {
-        Some(self.reclaim.pin())
+    fn pin(&self) -> R::Guard<'_> {
+        self.reclaim.pin()
     }
 
     #[inline(always)]
-    unsafe fn pin_briefly(&self) -> Option<R::Guard<'_>> {
-        // SAFETY: the caller's contract is the same.
-        Some(unsafe { self.reclaim.pin_briefly() })
+    fn guarded<'a, T>(&'a self, read: impl FnOnce(&R::Guard<'a>) -> T) -> T {
+        self.reclaim.guarded(read)
     }
 
     #[inline]
@@ -146,8 +147,9 @@ where
     #[inline]
     fn guess(words: &Self::Tags, tag: u8, start: usize) -> Option<usize> {
         let word = u128::from(words[start / 8].load(Relaxed));
-        let matches = Tags(word.to_le_bytes()).matches(tag).next();
-        matches.map(|offset| (start / 8 * 8 + offset) % SLOTS)
+        // The mask changes nothing, but spares a bounds check.
+        let matches = Tags(word.to_le_bytes()).matches(tag).0 & 0xff;
+        Bits(matches).next().map(|offset| start / 8 * 8 + offset)
     }
 
     #[inline]

@@ -86,6 +86,13 @@ type HeaderOf<K, V, S> = Header<<S as Parts<K, V>>::Store, <S as Parts<K, V>>::L
 type WriteGuard<'a, K, V, S> = <<S as Parts<K, V>>::Locks as Locks>::Write<'a>;
 type Replaced<'a, K, V, S> = <<S as Parts<K, V>>::Store as Store>::Replaced<'a>;
 
+/// A hash, and the bucket that is likely to hold it.
+pub struct Approach<'a, St: Store, L: Locks> {
+    hash: u64,
+    bucket: usize,
+    header: &'a Header<St, L>,
+}
+
 /// A bucket in use, and the guard that keeps it as it is.
 struct Locked<'a, St: Store, G> {
     chain: Chain<'a, St>,
@@ -235,10 +242,15 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
         is_key: impl Fn(&K) -> bool,
         read: impl FnOnce(&(K, V)) -> R,
     ) -> Option<R> {
-        // SAFETY: the guard does not leave this call.
-        if let Some(guard) = unsafe { self.store.pin_briefly() } {
-            // SAFETY: the guard is from this table's store.
-            return unsafe { self.find_unlocked(&guard, hash, is_key) }.map(read);
+        if S::Store::GUARDED {
+            // The lines travel while the guard is taken, or the last one is given up.
+            let at = self.approach_unlocked(hash);
+            prefetch(at.header);
+            return self.store.guarded(
+                #[inline(always)]
+                // SAFETY: the guard is from this table's store, and `at` from these buckets.
+                |guard| unsafe { self.find_unlocked(guard, at, is_key) }.map(read),
+            );
         }
         let locked = self.lock::<Reading>(hash);
         let place = locked.chain.find(hash, is_key)?;
@@ -246,25 +258,35 @@ impl<K, V, S: Parts<K, V>> Buckets<K, V, S> {
         Some(read(unsafe { S::Store::entry(place.cell()) }))
     }
 
+    /// Starts a search without a lock. It touches no slot, and so needs no guard.
+    #[inline(always)]
+    pub fn approach_unlocked(&self, hash: u64) -> Approach<'_, S::Store, S::Locks> {
+        let (bucket, header, slot) = self.approach(hash);
+        prefetch(slot);
+        Approach {
+            hash,
+            bucket,
+            header,
+        }
+    }
+
     /// Finds an entry without waiting: it looks again only when a resize has made a step.
     ///
     /// # Safety
     ///
-    /// `guard` comes from this table's store.
+    /// `guard` comes from this table's store, and `at` from these buckets.
     #[inline(always)]
     pub unsafe fn find_unlocked<'g>(
         &self,
         guard: &'g <S::Store as Store>::Guard<'_>,
-        hash: u64,
+        at: Approach<'_, S::Store, S::Locks>,
         is_key: impl Fn(&K) -> bool,
     ) -> Option<&'g (K, V)> {
-        let (bucket, header, slot) = self.approach(hash);
-        prefetch(slot);
-        // SAFETY: the caller vouches for the guard, and `header` is that of `bucket`.
+        // SAFETY: the caller vouches for the guard, and the header is that of the bucket.
         unsafe {
-            let guess = header.group.guess(guard, hash);
+            let guess = at.header.group.guess(guard, at.hash);
             (guess.filter(|entry| is_key(&entry.0)))
-                .or_else(|| self.search_unlocked(guard, hash, is_key, bucket, header))
+                .or_else(|| self.search_unlocked(guard, at.hash, is_key, at.bucket, at.header))
         }
     }
 

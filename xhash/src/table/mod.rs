@@ -158,6 +158,16 @@ impl<K, V, S: Strategy<K, V>, H> Table<K, V, S, H> {
         crate::raw::spread(self.hasher.hash_one(key))
     }
 
+    /// One type for every caller, so that the code for growth is compiled once.
+    #[inline(always)]
+    fn hash_of(&self) -> impl Fn(&K) -> u64
+    where
+        K: Hash,
+        H: BuildHasher,
+    {
+        |key| self.hash(key)
+    }
+
     /// The number of entries. It is exact if no insertion or removal runs beside it. It takes no
     /// lock, and reads a few cache lines for each core.
     pub fn len(&self) -> usize {
@@ -254,7 +264,7 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
     pub fn insert(&self, key: K, value: V) -> Option<V> {
         match self.search(&key) {
             Search::Occupied(found) => return Some(found.replace(value).into_inner()),
-            Search::Vacant(gap) => gap.insert((key, value), |key| self.hash(key)),
+            Search::Vacant(gap) => gap.insert((key, value), self.hash_of()),
         }
         None
     }
@@ -269,7 +279,7 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
         let Search::Vacant(gap) = self.search(&key) else {
             return Err(Refused { key, value });
         };
-        gap.insert((key, value), |key| self.hash(key));
+        gap.insert((key, value), self.hash_of());
         Ok(())
     }
 
@@ -288,7 +298,7 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
             Search::Occupied(found) => found.entry().1.clone(),
             Search::Vacant(gap) => {
                 let value = self.call(make);
-                gap.insert((key, value.clone()), |key| self.hash(key));
+                gap.insert((key, value.clone()), self.hash_of());
                 value
             }
         }
@@ -327,7 +337,7 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
     ) -> Option<R> {
         match self.search(&key) {
             Search::Occupied(found) => return Some(found.modify(change)),
-            Search::Vacant(gap) => gap.insert((key, self.call(make)), |key| self.hash(key)),
+            Search::Vacant(gap) => gap.insert((key, self.call(make)), self.hash_of()),
         }
         None
     }
@@ -360,7 +370,7 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
             Search::Vacant(gap) => match self.call(|| decide(None)) {
                 Op::Keep | Op::Remove => Computed::Unchanged,
                 Op::Set(value) => {
-                    gap.insert((key, value), |key| self.hash(key));
+                    gap.insert((key, value), self.hash_of());
                     Computed::Stored
                 }
             },
@@ -400,7 +410,7 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
     /// If the allocator refuses, or the table would pass its limit of 2<sup>30</sup> buckets.
     pub fn try_reserve(&self, additional: usize) -> Result<(), ReserveError> {
         let entries = self.len().saturating_add(additional);
-        let grown = self.buckets.grow_for(entries, &|key| self.hash(key));
+        let grown = self.buckets.grow_for(entries, &self.hash_of());
         grown.then_some(()).ok_or(ReserveError { entries })
     }
 

@@ -10,11 +10,13 @@ use crate::{DefaultHashBuilder, Equivalent};
 
 impl<K, V, S: LockFree<K, V>, H> Table<K, V, S, H> {
     /// Returns a view that lends out values, and pays for its guard once over many reads.
+    ///
+    /// For a single lookup, [`get`](Self::get) and [`read`](Self::read) are cheaper. With `Seize`,
+    /// making and dropping a view each hold a process-wide mutex for a moment.
     pub fn pin(&self) -> Pinned<'_, K, V, S, H> {
-        let guard = self.buckets.store.pin();
         Pinned {
             table: self,
-            guard: guard.expect("a lock-free strategy has guards"),
+            guard: self.buckets.store.pin(),
         }
     }
 
@@ -27,7 +29,7 @@ impl<K, V, S: LockFree<K, V>, H> Table<K, V, S, H> {
 
 /// A view of a [`LockFree`] table, from [`Table::pin`].
 ///
-/// It holds no lock and is not a snapshot: any thread, this one too, may change the table, and
+/// While it lasts it holds no lock. It is not a snapshot: any thread, this one too, may change the table, and
 /// each lookup sees the latest value. A value that it has lent stays valid until it is dropped.
 /// No garbage is freed in that time, so keep it short-lived. It cannot leave its thread.
 ///
@@ -68,9 +70,10 @@ impl<K, V, S: LockFree<K, V>, H: BuildHasher> Pinned<'_, K, V, S, H> {
     /// Borrows the stored key that matches `key`, and its value.
     #[inline(always)]
     pub fn get_key_value<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<(&K, &V)> {
-        let (buckets, hash) = (&self.table.buckets, self.table.hash(key));
-        // SAFETY: `pin` took the guard from this table's store.
-        let entry = unsafe { buckets.find_unlocked(&self.guard, hash, |k| key.equivalent(k)) };
+        let buckets = &self.table.buckets;
+        let at = buckets.approach_unlocked(self.table.hash(key));
+        // SAFETY: `pin` took the guard from this table's store, and `at` is from its buckets.
+        let entry = unsafe { buckets.find_unlocked(&self.guard, at, |k| key.equivalent(k)) };
         entry.map(|(key, value)| (key, value))
     }
 

@@ -49,26 +49,42 @@ impl Shape {
     }
 }
 
-/// A recent number of buckets, with its mask ready.
+/// A recent number of buckets: its mask, and above that the splits left in the round.
 #[derive(Clone, Copy)]
 pub struct Extent(pub u64);
 
 impl Extent {
     pub fn new(buckets: usize) -> Self {
-        Self((mask_for(buckets - 1) as u64) << 32 | buckets as u64)
+        let mask = mask_for(buckets - 1);
+        Self(((mask + 1 - buckets) as u64) << 32 | mask as u64)
+    }
+
+    #[inline]
+    fn mask(self) -> usize {
+        self.0 as u32 as usize
+    }
+
+    #[inline]
+    fn splits_left(self) -> usize {
+        (self.0 >> 32) as usize
     }
 
     #[inline]
     pub fn buckets(self) -> usize {
-        self.0 as u32 as usize
+        self.mask() + 1 - self.splits_left()
     }
 
     /// The bucket of `hash` in a table of this extent.
     #[inline]
     pub fn bucket_of(self, hash: u64) -> usize {
-        let mask = (self.0 >> 32) as usize;
-        let bucket = hash as usize & mask;
-        std::hint::select_unpredictable(bucket < self.buckets(), bucket, bucket & mask >> 1)
+        let bucket = hash as usize & self.mask();
+        // Rounds are short, so at most sizes the address need not wait for a comparison.
+        if self.splits_left() == 0 {
+            return bucket;
+        }
+        std::hint::cold_path();
+        let unsplit = bucket & self.mask() >> 1;
+        std::hint::select_unpredictable(bucket < self.buckets(), bucket, unsplit)
     }
 }
 

@@ -56,17 +56,17 @@ pub trait Store: Default + Sized {
     where
         Self: 'a;
 
-    /// Starts a read without a lock, if this store allows one.
-    fn pin(&self) -> Option<Self::Guard<'_>>;
+    /// Whether readers take a guard. If not, they lock, and no guard may be asked for.
+    const GUARDED: bool = false;
 
-    /// Like [`pin`](Self::pin), and perhaps cheaper.
-    ///
-    /// # Safety
-    ///
-    /// The guard stays on the stack.
-    #[inline(always)]
-    unsafe fn pin_briefly(&self) -> Option<Self::Guard<'_>> {
-        self.pin()
+    /// Starts a run of reads without a lock.
+    fn pin(&self) -> Self::Guard<'_> {
+        unreachable!("this store's readers lock")
+    }
+
+    /// Runs one read without a lock.
+    fn guarded<'a, R>(&'a self, read: impl FnOnce(&Self::Guard<'a>) -> R) -> R {
+        read(&self.pin())
     }
 
     /// Loads a pointer to memory that may be [discarded](Self::discard_group) meanwhile.
@@ -177,11 +177,6 @@ impl<K, V> Store for Inline<K, V> {
         = Owned<V>
     where
         Self: 'a;
-
-    #[inline]
-    fn pin(&self) -> Option<Infallible> {
-        None
-    }
 
     fn protect<T>(guard: &Infallible, _: &AtomicPtr<T>) -> *mut T {
         match *guard {}

@@ -51,8 +51,8 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
     pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
         let (mut cursor, mut taken) = (Cursor::default(), Vec::new());
         let mut select = |(key, value): &(K, V)| !keep(key, value);
-        let hash_of = |key: &K| self.hash(key);
-        while (self.buckets).take_next(&mut cursor, hash_of, &mut select, &mut taken) {
+        let hash_of = self.hash_of();
+        while (self.buckets).take_next(&mut cursor, &hash_of, &mut select, &mut taken) {
             taken.clear();
         }
     }
@@ -65,7 +65,7 @@ impl<K: Hash + Eq, V, S: Strategy<K, V>, H: BuildHasher> Table<K, V, S, H> {
 
     fn visit_next(&self, cursor: &mut Cursor, mut visit: impl FnMut(&K, &V)) -> bool {
         let visit = |(key, value): &(K, V)| visit(key, value);
-        self.buckets.visit_next(cursor, |key| self.hash(key), visit)
+        self.buckets.visit_next(cursor, self.hash_of(), visit)
     }
 }
 

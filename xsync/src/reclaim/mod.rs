@@ -64,14 +64,10 @@ pub trait Reclaim: sealed::Sealed + Default + Send + Sync + 'static {
     /// Starts a read. Guards may nest. Taking or dropping one may drop retired boxes.
     fn pin(&self) -> Self::Guard<'_>;
 
-    /// Like [`pin`](Self::pin), and cheaper with some back ends.
-    ///
-    /// # Safety
-    ///
-    /// The guard stays on the stack, and so is gone before a thread-local's destructor next starts.
-    #[inline]
-    unsafe fn pin_briefly(&self) -> Self::Guard<'_> {
-        self.pin()
+    /// Runs `read` under a guard. With some back ends that is much cheaper than [`pin`](Self::pin).
+    #[inline(always)]
+    fn guarded<'a, R>(&'a self, read: impl FnOnce(&Self::Guard<'a>) -> R) -> R {
+        read(&self.pin())
     }
 
     /// Drops the box behind `unlinked` once every guard that exists now is gone.

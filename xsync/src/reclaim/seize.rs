@@ -56,19 +56,11 @@ thread_local! {
 }
 
 impl Seize {
-    /// A guard for no longer than the current call.
-    #[inline]
-    fn enter(&self) -> Kind<'_> {
-        match THREAD.get() {
-            Thread::Numbered => Kind::Local(self.0.enter()),
-            thread => self.enter_rarely(thread),
-        }
-    }
-
+    /// A guard for no longer than the current call, on a thread that has no number.
     #[cold]
-    fn enter_rarely(&self, thread: Thread) -> Kind<'_> {
-        if thread == Thread::Ending {
-            return Kind::Owned(self.0.enter_owned());
+    fn enter_rarely(&self) -> SeizeGuard<'_> {
+        if THREAD.get() == Thread::Ending {
+            return self.pin();
         }
         let guard = self.0.enter();
         // Destructors run in reverse order, so this one runs before seize's.
@@ -77,7 +69,7 @@ impl Seize {
                 .try_with(|_| Thread::Numbered)
                 .unwrap_or(Thread::Ending),
         );
-        Kind::Local(guard)
+        SeizeGuard(Kind::Local(guard))
     }
 }
 
@@ -98,9 +90,18 @@ impl Reclaim for Seize {
         SeizeGuard(Kind::Owned(self.0.enter_owned()))
     }
 
-    #[inline]
-    unsafe fn pin_briefly(&self) -> SeizeGuard<'_> {
-        SeizeGuard(self.enter())
+    #[inline(always)]
+    fn guarded<'a, R>(&'a self, read: impl FnOnce(&SeizeGuard<'a>) -> R) -> R {
+        // Two variables, so that the usual guard is built in place: moving one costs as much as
+        // a lookup.
+        let (usual, rare);
+        read(if THREAD.get() == Thread::Numbered {
+            usual = SeizeGuard(Kind::Local(self.0.enter()));
+            &usual
+        } else {
+            rare = self.enter_rarely();
+            &rare
+        })
     }
 
     #[inline]
@@ -111,19 +112,19 @@ impl Reclaim for Seize {
         }
         // SAFETY: the caller gives up the box, which later guards cannot reach. Retiring through
         // a guard makes seize wait for this thread's own guards as well.
-        unsafe {
-            match self.enter() {
+        self.guarded(|guard| unsafe {
+            match &guard.0 {
                 Kind::Local(guard) => guard.defer_retire(unlinked, destroy::<T>),
                 Kind::Owned(guard) => guard.defer_retire(unlinked, destroy::<T>),
             }
-        }
+        });
     }
 
     fn flush(&self) {
-        match self.enter() {
+        self.guarded(|guard| match &guard.0 {
             Kind::Local(guard) => guard.flush(),
             Kind::Owned(guard) => guard.flush(),
-        }
+        });
     }
 }
 
