@@ -8,6 +8,8 @@ mod worker;
 
 use std::time::{Duration, Instant};
 
+use xhash::raw::spread;
+
 pub use tables::{Layout, Strategy};
 pub use worker::{Access, Locking, Map, Phase, Worker, Workers, shared};
 
@@ -20,7 +22,7 @@ pub enum Load {
     /// Every key is present. A request reads a key or replaces its value.
     Mix {
         /// The percentage of requests that read.
-        reads: u8,
+        reads: f64,
         /// The Zipf exponent; 0 is uniform.
         skew: f64,
     },
@@ -56,6 +58,15 @@ impl Load {
     }
 }
 
+/// Parses the percentage of a mix that reads.
+pub fn percent_of_reads(text: &str) -> Result<f64, &'static str> {
+    match text.trim().trim_end_matches('%').parse::<f64>() {
+        Ok(reads) if reads == 0.0 || (1.0..=100.0).contains(&reads) => Ok(reads.abs()),
+        // 0.9 is far likelier to mean nine in ten than nine in a thousand.
+        _ => Err("expected a percentage, 0 or from 1 to 100, such as 90 or 99.9"),
+    }
+}
+
 /// A workload with its keys drawn. A key has its lowest bit clear; a request sets it to write.
 #[derive(Debug)]
 pub struct Plan {
@@ -71,10 +82,9 @@ impl Plan {
         if let Load::Mix { reads, skew } = load {
             let len = keys.saturating_mul(8).clamp(1 << 16, 1 << 22);
             let drawn = Keys::zipf(keys as u64, skew, len, 1)?;
-            let dice = Keys::zipf(100, 0.0, len, 2)?;
-            let read_faces: Vec<_> = (0..reads.into()).map(key_of).collect();
-            let request = |(key, face)| key & !1 | u64::from(!read_faces.contains(face));
-            requests.extend(drawn.as_slice().iter().zip(dice.as_slice()).map(request));
+            let writes = |nth| (spread(key_of(nth)) % 1_000_000) as f64 >= reads * 10_000.0;
+            let request = |(key, nth)| key & !1 | u64::from(writes(nth));
+            requests.extend(drawn.as_slice().iter().zip(0..).map(request));
         }
         let keys = (0..keys as u64).map(|rank| key_of(rank) & !1).collect();
         Ok(Self {
@@ -259,11 +269,13 @@ mod tests {
 
     #[test]
     fn a_mix_has_its_share_of_writes() {
-        for reads in [0, 50, 90, 100] {
+        for reads in [0.0, 50.0, 90.0, 99.7, 100.0] {
             let plan = Plan::new(Load::Mix { reads, skew: 0.99 }, 100).unwrap();
             let drawn = plan.requests.iter().filter(|&request| request & 1 == 0);
             let percent = 100.0 * drawn.count() as f64 / plan.requests.len() as f64;
-            assert_eq!(percent.round(), f64::from(reads));
+            // Three standard deviations, which is no slack at all at either end.
+            let slack = 3.0 * (reads * (100.0 - reads) / plan.requests.len() as f64).sqrt();
+            assert!((percent - reads).abs() <= slack, "{percent} for {reads}");
         }
     }
 

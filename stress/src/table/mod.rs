@@ -5,11 +5,14 @@ mod sweep;
 use std::time::Duration;
 
 use crate::args::distinct;
-use crate::maps::{Layout, Load, Strategy};
+use crate::maps::{Layout, Load, Strategy, percent_of_reads};
 use crate::measure::cores;
-use crate::output::Output;
+use crate::output::{Output, warn};
 use crate::{Error, Result, args};
 use sweep::{Choice, Sweep};
+
+const STRIPES: [usize; 2] = [16, 1024];
+const SKEW: f64 = 0.99;
 
 const MAX_KEYS: usize = 1 << 26;
 const MAX_STRIPES: usize = 1 << 20;
@@ -34,25 +37,25 @@ pub struct Args {
     #[arg(long, value_name = "N,..")]
     #[arg(value_delimiter = ',', value_parser = args::threads)]
     threads: Vec<usize>,
-    /// Sizes of the spin, mutex and rwlock pools: powers of two up to 1048576
+    /// Sizes of the spin, mutex and rwlock pools: powers of two up to 1048576 [default: 16,1024]
     #[arg(long, value_name = "N,..")]
-    #[arg(value_delimiter = ',', default_value = "16,1024", value_parser = stripes)]
+    #[arg(value_delimiter = ',', value_parser = stripes)]
     stripes: Vec<usize>,
-    /// Whether each lock of a pool has cache lines of its own
+    /// Whether each lock of a pool has cache lines of its own [default: padded]
     #[arg(long, value_name = "LAYOUT,..")]
-    #[arg(value_delimiter = ',', default_value = "padded")]
+    #[arg(value_delimiter = ',')]
     layout: Vec<Spacing>,
     /// mix: read or replace keys that are present; cycle: insert, read ten times, delete
     #[arg(long, value_name = "NAME,..")]
     #[arg(value_delimiter = ',', default_value = "mix,cycle")]
     workload: Vec<Kind>,
-    /// Percentages of reads in the mix
+    /// Percentages of reads in the mix, such as 90 or 99.9 [default: 100,90,50]
     #[arg(long, value_name = "PERCENT,..")]
-    #[arg(value_delimiter = ',', default_value = "100,90,50", value_parser = clap::value_parser!(u8).range(..=100))]
-    reads: Vec<u8>,
-    /// Zipf exponents of the mix, from 0 (uniform) to 10
+    #[arg(value_delimiter = ',', value_parser = percent_of_reads)]
+    reads: Vec<f64>,
+    /// Zipf exponents of the mix, from 0 (uniform) to 10 [default: 0.99]
     #[arg(long, value_name = "X,..")]
-    #[arg(value_delimiter = ',', default_value = "0.99", value_parser = args::skew)]
+    #[arg(value_delimiter = ',', value_parser = args::skew)]
     skew: Vec<f64>,
     /// Distinct keys, up to 67108864. In the cycle the threads divide them
     #[arg(long, value_name = "N")]
@@ -96,10 +99,16 @@ fn stripes(text: &str) -> Result<usize, String> {
         .ok_or_else(|| format!("expected a power of two from 1 to {MAX_STRIPES}"))
 }
 
+/// The values of a flag, or `default` if it was not given.
+fn or<'a, T>(given: &'a [T], default: &'a [T]) -> &'a [T] {
+    if given.is_empty() { default } else { given }
+}
+
 impl Args {
     fn choices(&self) -> Vec<Choice> {
-        let pools = self.stripes.iter().flat_map(|&stripes| {
-            self.layout.iter().map(move |&spacing| Layout {
+        let spacings = or(&self.layout, &[Spacing::Padded]);
+        let pools = or(&self.stripes, &STRIPES).iter().flat_map(|&stripes| {
+            spacings.iter().map(move |&spacing| Layout {
                 stripes: Some(stripes),
                 packed: spacing == Spacing::Packed,
             })
@@ -116,20 +125,29 @@ impl Args {
 
     fn loads(&self) -> Vec<Load> {
         let mixes = |&skew| {
-            self.reads
+            or(&self.reads, &[100.0, 90.0, 50.0])
                 .iter()
                 .map(move |&reads| Load::Mix { reads, skew })
         };
         distinct(self.workload.iter().flat_map(|kind| match kind {
-            Kind::Mix => self.skew.iter().flat_map(mixes).collect(),
+            Kind::Mix => or(&self.skew, &[SKEW]).iter().flat_map(mixes).collect(),
             Kind::Cycle => vec![Load::Cycle],
         }))
     }
 
+    fn warn_of_idle_flags(&self, choices: &[Choice]) {
+        let has_pool = choices.iter().any(|choice| choice.strategy.has_pool());
+        if !has_pool && self.stripes.len() + self.layout.len() > 0 {
+            warn("--stripes and --layout have no effect without spin, mutex or rwlock");
+        }
+        if !self.workload.contains(&Kind::Mix) && self.reads.len() + self.skew.len() > 0 {
+            warn("--reads and --skew have no effect on the cycle");
+        }
+    }
+
     fn threads(&self) -> Vec<usize> {
         let default = [1, cores(), 4 * cores()].map(|count| count.min(crate::measure::MAX_THREADS));
-        let asked = Some(&self.threads[..]).filter(|asked| !asked.is_empty());
-        distinct(asked.unwrap_or(&default).iter().copied())
+        distinct(or(&self.threads, &default).iter().copied())
     }
 }
 
@@ -157,6 +175,7 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
     if loads.contains(&Load::Cycle) && sweep.threads.iter().any(|&threads| threads > keys) {
         return refuse("the cycle needs at least as many --keys as --threads".into());
     }
+    args.warn_of_idle_flags(&sweep.choices);
     loads
         .into_iter()
         .try_for_each(|load| out.emit("table", sweep.run(load)?))
@@ -168,7 +187,7 @@ pub fn tour(out: &mut Output) -> Result<()> {
 
     let choices = [Adaptive, Bucket, Mutex, RwLock, Global, Seize].into_iter();
     let sizes = |strategy: Strategy| {
-        let counts = [16, 1024].map(|count| strategy.has_pool().then_some(count));
+        let counts = STRIPES.map(|count| strategy.has_pool().then_some(count));
         let layout = |stripes| Layout {
             stripes,
             packed: false,
@@ -182,8 +201,8 @@ pub fn tour(out: &mut Output) -> Result<()> {
         rounds: 5,
         slice: Duration::from_millis(30),
     };
-    let mix = |reads| Load::Mix { reads, skew: 0.99 };
-    [100, 50]
+    let mix = |reads| Load::Mix { reads, skew: SKEW };
+    [100.0, 50.0]
         .into_iter()
         .try_for_each(|reads| out.emit("table", sweep.run(mix(reads))?))
 }

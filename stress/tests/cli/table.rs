@@ -40,11 +40,29 @@ fn pools_and_skews_are_swept_and_a_winner_is_named() {
 }
 
 #[test]
+fn a_share_of_reads_may_have_a_fraction_and_a_sign() {
+    let one = "--strategy bucket --threads 1 --workload mix --keys 50 --rounds 1 --json";
+    let rows = table(&format!("{one} --reads 99.9,90%")).rows();
+    let names: Vec<_> = rows.iter().map(|row| &row["workload"]).collect();
+    assert_eq!(names, ["read99.9", "read90"]);
+}
+
+#[test]
+fn flags_without_an_effect_are_pointed_out() {
+    let one = "--strategy bucket --threads 1 --workload cycle --keys 50 --rounds 1";
+    assert!(!table(one).stderr.contains("no effect"));
+    let ran = table(&format!("{one} --stripes 8 --reads 5"));
+    assert_eq!(ran.code, Some(0));
+    assert_eq!(ran.stderr.matches("no effect").count(), 2, "{}", ran.stderr);
+}
+
+#[test]
 fn impossible_sweeps_are_refused_with_the_reason() {
     for (options, reason) in [
         ("--strategy fastest", "expected all, adaptive"),
         ("--stripes 3", "power of two"),
-        ("--reads 101", "100"),
+        ("--reads 101", "a percentage"),
+        ("--reads 0.9", "a percentage"),
         ("--skew NaN", "from 0 to 10"),
         ("--keys 0", "from 1 to"),
         ("--keys 60000000", "pass the limit"),

@@ -1,7 +1,7 @@
 //! The two comparisons: under threads, and the cost of locking on one thread.
 
 use benches::Timing;
-use xstress::maps::{Layout, Load, Plan, Sample, Strategy, Trial, Workers};
+use xstress::maps::{Layout, Load, Plan, Sample, Strategy, Trial, Workers, percent_of_reads};
 use xstress::measure::{Summary, interleave};
 use xstress::output::{Column, Table, print};
 use xstress::{Error, Result, args, row};
@@ -18,8 +18,8 @@ pub struct Args {
     #[arg(long, value_delimiter = ',', default_value = "32768,1000000", value_parser = keys)]
     keys: Vec<usize>,
     /// Percentages of reads in the mix
-    #[arg(long, value_delimiter = ',', default_value = "100,90,50", value_parser = clap::value_parser!(u8).range(..=100))]
-    reads: Vec<u8>,
+    #[arg(long, value_delimiter = ',', default_value = "100,90,50", value_parser = percent_of_reads)]
+    reads: Vec<f64>,
     /// Zipf exponent of the mix; 0 is uniform
     #[arg(long, default_value = "0.99")]
     skew: f64,
