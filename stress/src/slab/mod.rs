@@ -201,11 +201,15 @@ fn drains(args: &Args, threads: usize) -> Result<Table> {
             ]);
             figures.push((speed.median, p999 as f64));
         }
+        // Neighbouring rounds meet the disk in much the same state.
+        let pairs = rounds[0].iter().zip(&rounds[1]);
+        let paired = Summary::of(pairs.map(|(blocking, ahead)| ahead.mops / blocking.mops));
         table.note(format!(
             "{load}: the p99.9 of a set with blocking drains is {:.1}x that with async ones, which \
-             have {:.2}x the throughput.",
+             have {:.2}x the throughput ({:.2}x round by round).",
             figures[0].1 / figures[1].1,
             figures[1].0 / figures[0].0,
+            paired.median,
         ));
     }
     table.note(
