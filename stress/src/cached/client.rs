@@ -1,9 +1,12 @@
 //! One thread's random requests, a fixed number of them in flight.
 
 use std::hint::black_box;
+use std::iter::repeat_with;
+use std::sync::Mutex;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Instant;
 
+use memmap2::MmapMut;
 use xcached::backend::{Backend, Io, IoKind};
 use xcached::{BlockCache, Request};
 
@@ -19,8 +22,15 @@ const BATCH: u64 = 32;
 pub(super) enum Target<'a> {
     Cache(&'a BlockCache),
     Backend,
-    /// This thread's share of a plain array, and the offset at which the share starts.
-    Copy(&'a mut [u8], usize),
+    /// A plain array, in at least as many parts as there are threads. A thread takes any free part
+    /// for each batch, so all use all of the memory, as they do a cache's, with no lock for a request.
+    Copy(&'a [Mutex<Part>]),
+}
+
+pub(super) struct Part {
+    pub(super) bytes: MmapMut,
+    /// Where it starts in the array.
+    pub(super) start: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -71,10 +81,15 @@ impl<'a> Client<'a> {
 
     /// Makes requests until some have completed, and returns their number; 0 after an error.
     pub(super) fn batch(&mut self) -> u64 {
+        let mut part = match self.target {
+            Target::Copy(parts) => repeat_with(|| self.random.usize(..parts.len()))
+                .find_map(|index| parts[index].try_lock().ok()),
+            _ => None,
+        };
         let mut completed = 0;
         while completed < BATCH && self.error.is_none() {
             if !self.spare.is_empty() {
-                completed += u64::from(self.request());
+                completed += u64::from(self.request(part.as_deref_mut()));
                 continue;
             }
             let completion = match self.channel.1.try_recv() {
@@ -90,13 +105,13 @@ impl<'a> Client<'a> {
 
     /// Makes one request, and says whether it has completed already.
     #[inline]
-    fn request(&mut self) -> bool {
+    fn request(&mut self, part: Option<&mut Part>) -> bool {
         let Load {
             op, size, sampling, ..
         } = self.load;
-        let (first, bytes) = match &self.target {
-            Target::Copy(share, first) => (*first, share.len()),
-            _ => (0, self.disk.size()),
+        let (first, bytes) = match &part {
+            Some(part) => (part.start, part.bytes.len()),
+            None => (0, self.disk.size()),
         };
         self.requests += 1;
         let block = self.random.usize(..bytes >> size.ilog2());
@@ -108,19 +123,19 @@ impl<'a> Client<'a> {
             self.written[block / 64] |= 1 << (block % 64);
         }
         let start = (self.requests & (sampling - 1) == 0).then(Instant::now);
-        let served = match (&mut self.target, op) {
-            (Target::Cache(cache), Op::Read) => cache.try_read(name, within, buffer),
-            (Target::Cache(cache), Op::Write) => cache.try_write(name, within, buffer),
-            (Target::Copy(share, _), Op::Read) => {
-                buffer.copy_from_slice(&share[block * size..][..size]);
+        let served = match (&self.target, part, op) {
+            (Target::Cache(cache), _, Op::Read) => cache.try_read(name, within, buffer),
+            (Target::Cache(cache), _, Op::Write) => cache.try_write(name, within, buffer),
+            (_, Some(part), Op::Read) => {
+                buffer.copy_from_slice(&part.bytes[block * size..][..size]);
                 black_box(&mut *buffer);
                 true
             }
-            (Target::Copy(share, _), Op::Write) => {
-                share[block * size..][..size].copy_from_slice(buffer);
+            (_, Some(part), Op::Write) => {
+                part.bytes[block * size..][..size].copy_from_slice(buffer);
                 true
             }
-            (Target::Backend, _) => false,
+            (_, None, _) => false,
         };
         if !served {
             self.submit(offset, start);

@@ -1,13 +1,13 @@
 //! One measurement: a subject is set up afresh, brought to its steady state, timed and checked.
 
-use std::sync::mpsc;
+use std::sync::{Mutex, mpsc};
 use std::time::Duration;
 
 use memmap2::MmapMut;
 use xcached::backend::{Backend, Io, IoKind};
 use xcached::{BlockCache, Reply, Request, WritePolicy};
 
-use super::client::{Client, Load, Target};
+use super::client::{Client, Load, Part, Target};
 use super::data::{Disk, FILLING, OBJECT, PAGE, stamp};
 use super::{Op, Policy, Pool};
 use crate::measure::{Latency, run_for};
@@ -85,20 +85,23 @@ impl Trial {
 
     /// The same requests on an array that is mapped as the cache's pool is.
     fn time_copy(self, disk: &mut Disk) -> Result<Outcome> {
-        let mut array = MmapMut::map_anon(disk.size()).context("cannot allocate the array")?;
-        #[cfg(target_os = "linux")]
-        let _ = array.advise(memmap2::Advice::HugePage);
-        for (page, bytes) in array.chunks_mut(PAGE).enumerate() {
-            bytes.fill(FILLING);
-            stamp(bytes, page * PAGE, disk.written_by[page]);
-        }
-        let share = disk.size() / self.size / self.threads * self.size;
-        let shares = array.chunks_exact_mut(share).take(self.threads).enumerate();
+        let blocks = disk.size() / self.size;
+        let count = blocks.min(4 * self.threads);
+        let part = |number: usize| {
+            let [start, end] = [number, number + 1].map(|n| blocks * n / count * self.size);
+            let mut bytes = MmapMut::map_anon(end - start).context("cannot allocate the array")?;
+            #[cfg(target_os = "linux")]
+            let _ = bytes.advise(memmap2::Advice::HugePage);
+            for (page, bytes) in (start / PAGE..).zip(bytes.chunks_mut(PAGE)) {
+                bytes.fill(FILLING);
+                stamp(bytes, page * PAGE, disk.written_by[page]);
+            }
+            Ok(Mutex::new(Part { bytes, start }))
+        };
+        let parts: Vec<_> = (0..count).map(part).collect::<Result<_>>()?;
         self.time(
             disk,
-            shares
-                .map(|(n, bytes)| Target::Copy(bytes, n * share))
-                .collect(),
+            (0..self.threads).map(|_| Target::Copy(&parts)).collect(),
         )
     }
 
