@@ -17,6 +17,7 @@ fn term_and_int_flush_and_exit_and_hup_flushes() {
         assert!(server.line().contains("flushed"));
         assert_eq!(client.write(0, 5000, byte), 0);
         assert_eq!(site.image()[0], 9);
+        server.signal("USR2");
         server.signal("USR1");
         assert!(server.line().contains(r#""bucket_dirty":2"#));
         assert_eq!(server.stop(signal).0, Some(0));

@@ -15,7 +15,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use clap::Parser;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use xcached::nbd::Export;
 use xcached::state::BucketState;
@@ -64,8 +64,9 @@ pub(crate) fn main() -> ExitCode {
 
 fn run(args: &Serve) -> Result<()> {
     let export = Arc::new(store::open(args)?);
-    // Catching SIGXFSZ turns a write past the limit on file size into an ordinary error.
-    let signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGXFSZ]);
+    // Catching SIGXFSZ turns a write past the limit on file size into an ordinary error, and
+    // catching SIGUSR2 keeps a slip of the finger from losing dirty data.
+    let signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGUSR2, SIGXFSZ]);
     let mut signals = signals.context("cannot catch signals")?;
     let (listener, _socket) = Listener::bind(args)?;
     let _control = control::listen(args, &export)?;
