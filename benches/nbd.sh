@@ -1,10 +1,11 @@
 #!/bin/bash
 # xcached beside nbdkit's cache filter, both write-back and warm, under fio: 4 KiB random requests at
-# depth 16 over a Unix socket. Prints the median IOPS of interleaved rounds. Needs fio, nbdkit, nbdcopy.
+# depth 16 over a Unix socket. Prints the median IOPS of interleaved rounds, and the percentage of a core
+# that each fio job used in that round. Needs fio, nbdkit and nbdcopy.
 #
-#   cargo build --release -p xcached && benches/nbd.sh [ROUNDS [SECONDS]]
+#   cargo build --release -p xcached && benches/nbd.sh [ROUNDS [SECONDS [JOBS]]]
 set -euo pipefail
-rounds=${1:-5} seconds=${2:-1}
+rounds=${1:-5} seconds=${2:-1} jobs=${3:-1}
 xcached=$(realpath "${XCACHED:-target/release/xcached}")
 work=$(mktemp -d)
 servers=()
@@ -30,10 +31,10 @@ done
 for op in randread randwrite; do
     for _ in $(seq "$rounds"); do
         for name in "${names[@]}"; do
-            # Fields 8 and 49 of the terse format are the read and write IOPS.
+            # Fields 8 and 49 of the terse format are the read and write IOPS, and 88 and 89 the CPU.
             fio --thread --name=$op --ioengine=nbd --uri="nbd+unix:///?socket=$name" --rw=$op --bs=4k --iodepth=16 \
-                --time_based --runtime="${seconds}s" --minimal |
-                awk -F';' 'NF > 49 { print $8 + $49 }' >>"$name.$op"
+                --numjobs="$jobs" --group_reporting --time_based --runtime="${seconds}s" --minimal |
+                awk -F';' 'NF > 49 { printf "%d IOPS, fio at %d%%\n", $8 + $49, $88 + $89 }' >>"$name.$op"
         done
     done
     for name in "${names[@]}"; do
