@@ -28,6 +28,11 @@ impl FromStr for Sizes {
         {
             return Ok(Self::Auto);
         }
+        let is_thousands =
+            |part: &str| matches!(part.as_bytes(), [b'0', b'0'..=b'9', b'0'..=b'9', ..]);
+        if text.split(',').skip(1).any(is_thousands) {
+            return Err("commas part sizes; write a number without separators".to_owned());
+        }
         text.split(',')
             .map(|size| size.trim().parse())
             .collect::<Result<_, _>>()
@@ -135,7 +140,8 @@ mod tests {
     #[test]
     fn nonsense_is_refused() {
         for bad in [
-            "", ".", "1,000", "1,", "-5", "1e3", "10xb", "1.2.3", "0.001", "99999pb", "auto",
+            "", ".", "1,000", "1,024kb", "1,", "-5", "1e3", "10xb", "1.2.3", "0.001", "99999pb",
+            "auto",
         ] {
             assert!(capacities(bad, 3).is_err(), "{bad}");
         }

@@ -186,9 +186,12 @@ impl Records {
         }
         self.check_shape()?;
         if twitter && self.row.len() > TWITTER_OP {
-            let cause = "is unknown; the row is cut off, or the type is not twitter";
+            let cause = "is not a word; the row is cut off, or the type is not twitter";
             self.field("operation", TWITTER_OP, |op| {
-                kind::is_twitter_op(op).then_some(()).ok_or(cause)
+                op.first()
+                    .is_some_and(u8::is_ascii_alphabetic)
+                    .then_some(())
+                    .ok_or(cause)
             })?;
         }
 
