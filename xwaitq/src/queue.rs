@@ -53,7 +53,20 @@ use crate::{BoxJob, Condition, Job, Outcome, inline};
 ///
 /// # Examples
 ///
-/// See the [crate's front page](crate) for closures, and [`Job`] for a resource that jobs compete for.
+/// ```
+/// use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+///
+/// let open = AtomicBool::new(false);
+/// let queue = xwaitq::WaitQueue::new(|| open.load(Relaxed));
+/// queue.execute(|_| println!("through"));
+/// assert_eq!(queue.len(), 1);
+///
+/// open.store(true, Relaxed);
+/// queue.signal(); // runs the job, on this thread
+/// assert!(queue.is_empty());
+/// ```
+///
+/// See [`Job`] for a resource that jobs compete for.
 pub struct WaitQueue<C, J = BoxJob<C>> {
     condition: C,
     /// The jobs in `line`, and the one in the waker's hands. Written only under the lock.
