@@ -27,6 +27,12 @@ impl Value {
     }
 }
 
+impl Clone for Value {
+    fn clone(&self) -> Self {
+        Self::new(self.number())
+    }
+}
+
 impl Drop for Value {
     fn drop(&mut self) {
         *self.0.get_mut() = u32::MAX;
@@ -118,6 +124,21 @@ fn a_shared_read_against_a_write() {
             |cache| [(); 2].map(|()| cache.read(&0, Value::number).unwrap()),
         );
         assert!([[0, 0], [0, 9], [9, 9]].contains(&read));
+    });
+}
+
+#[test]
+fn a_shared_peek_against_an_eviction() {
+    check(|| {
+        let cache = filled(Cache::builder(1), 1);
+        share(&cache, 0);
+        let (_, peeked) = race(
+            &cache,
+            |cache| _ = cache.insert(1, Value::new(1)),
+            |cache| cache.peek(&0).map(|value| value.number()),
+        );
+        assert!(matches!(peeked, None | Some(0)));
+        assert!(cache.contains_key(&1) && !cache.contains_key(&0));
     });
 }
 

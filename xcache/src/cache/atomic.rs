@@ -26,7 +26,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         lifetime: Option<u64>,
     ) -> Result<(), Refused<K, V>> {
         let (hash, weight) = (self.hash(&key), self.core.weigh(&key, &value));
-        let mut access = self.core.access_to_store(hash, |k| self.hash(k));
+        let mut access = self.core.access_to_store(hash, self.rehash());
         if access.find(&key).is_some() {
             access.finish();
             return Err(Refused::new((key, value), Reason::Present));
@@ -75,7 +75,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// ```
     pub fn compute(&self, key: K, decide: impl FnOnce(Option<&V>) -> Op<V>) -> Computed<K, V> {
         let core = &self.core;
-        let mut access = core.access_to_store(self.hash(&key), |k| self.hash(k));
+        let mut access = core.access_to_store(self.hash(&key), self.rehash());
         let found = access.find(&key);
         let present = found.map(|place| &*access.use_value(place));
         match (core.locked_call(|| decide(present)), found) {

@@ -40,7 +40,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
         let mut cursor = Cursor::default();
         while let Some(step) = self.core.step(&mut cursor) {
-            step.retain(|key| self.hash(key), &mut keep);
+            step.retain(self.rehash(), &mut keep);
         }
     }
 }
@@ -86,10 +86,12 @@ impl<K: Hash + Eq + Clone, V: Clone, S: BuildHasher> Iterator for Iter<'_, K, V,
 
     fn next(&mut self) -> Option<(K, V)> {
         while self.batch.is_empty() {
-            self.cache.core.step(&mut self.cursor)?.visit(
-                |key| self.cache.hash(key),
-                |key, value, _| self.batch.push((key.clone(), value.clone())),
-            );
+            self.cache
+                .core
+                .step(&mut self.cursor)?
+                .visit(self.cache.rehash(), |key, value, _| {
+                    self.batch.push((key.clone(), value.clone()))
+                });
         }
         self.batch.pop()
     }

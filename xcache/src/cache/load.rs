@@ -71,7 +71,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     }
 
     fn complete(&self, lead: Lead<'_, K, V>, value: V) -> V {
-        lead.complete(value, |key| self.hash(key))
+        lead.complete(value, self.rehash())
     }
 
     /// Like [`get_or_insert_with`](Self::get_or_insert_with), for tasks of any runtime.

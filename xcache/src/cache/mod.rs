@@ -124,6 +124,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         xhash::raw::spread(self.hasher.hash_one(key))
     }
 
+    /// One type for all callers, so that what takes it is compiled once.
+    #[inline(always)]
+    fn rehash(&self) -> impl Fn(&K) -> u64 {
+        |key| self.hash(key)
+    }
+
     /// Returns a clone of the value of `key`. That counts as a use of the entry.
     #[inline]
     pub fn get<Q>(&self, key: &Q) -> Option<V>
@@ -191,7 +197,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     pub fn insert(&self, key: K, value: V) -> Inserted<K, V> {
         let hash = self.hash(&key);
-        self.core.insert(hash, key, value, None, |k| self.hash(k))
+        self.core.insert(hash, key, value, None, self.rehash())
     }
 
     /// Like [`insert`](Self::insert), with a lifetime that replaces the cache's time to live. A
@@ -201,8 +207,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// [`expiring`](Builder::expiring) or another of the builder's expiry options.
     pub fn insert_with_ttl(&self, key: K, value: V, lifetime: Duration) -> Inserted<K, V> {
         let (hash, lifetime) = (self.hash(&key), Some(Expiry::nanos(lifetime)));
-        self.core
-            .insert(hash, key, value, lifetime, |k| self.hash(k))
+        self.core.insert(hash, key, value, lifetime, self.rehash())
     }
 
     /// Removes `key` and returns its value. A load of the key that is running will not be stored.

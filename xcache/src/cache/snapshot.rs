@@ -54,10 +54,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let (taken_at, mut entries) = (wall_time(), Vec::with_capacity(self.len()));
         let mut cursor = Cursor::default();
         while let Some(step) = self.core.step(&mut cursor) {
-            step.visit(
-                |key| self.hash(key),
-                |key, value, left| entries.push((key.clone(), value.clone(), left)),
-            );
+            step.visit(self.rehash(), |key, value, left| {
+                entries.push((key.clone(), value.clone(), left))
+            });
         }
         Snapshot { taken_at, entries }
     }

@@ -188,9 +188,18 @@ fn the_capacity_can_be_raised_and_lowered() {
 fn lowering_the_capacity_keeps_the_entries_in_use() {
     let cache = seeded(4000).build();
     (0..4000).for_each(|key| _ = cache.insert(key, key));
-    (2000..2200).for_each(|key| assert!(cache.get(&key).is_some()));
+    (3000..3200).for_each(|key| assert!(cache.get(&key).is_some()));
     cache.set_capacity(1000);
-    assert!((2000..2200).filter(|key| cache.contains_key(key)).count() > 190);
+    assert!((3000..3200).filter(|key| cache.contains_key(key)).count() > 190);
+}
+
+#[test]
+fn a_peek_does_not_keep_an_entry() {
+    let cache = seeded(4000).build();
+    (0..4000).for_each(|key| _ = cache.insert(key, key));
+    assert!((3000..3200).all(|key| cache.peek(&key) == Some(key) && cache.contains_key(&key)));
+    cache.set_capacity(1000);
+    assert!((3000..3200).filter(|key| cache.contains_key(key)).count() < 100);
 }
 
 #[test]
