@@ -62,7 +62,7 @@ impl Engine {
     }
 
     /// The entry for `name`, or `None` if it needs a node and one will be freed.
-    fn open(&self, name: &Name) -> Result<Option<Handle>, Error> {
+    fn open(self: &Arc<Self>, name: &Name) -> Result<Option<Handle>, Error> {
         // A panic would drop the waiter, whose request would never be answered.
         let ask = || self.backend.limit(name, self.config.object_size as u64);
         let limit = panic::catch_unwind(AssertUnwindSafe(ask))
@@ -85,6 +85,10 @@ impl Engine {
             return Ok(None);
         }
         for _ in 0..self.config.max_objects {
+            // Any job recalls its leases, with which it would not leave.
+            if let Some(victim) = self.objects.peek_victim() {
+                self.post(&victim, |_, _| ());
+            }
             if !self.objects.evict() {
                 break;
             }

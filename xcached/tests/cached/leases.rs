@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::thread;
 
-use xcached::backend::Memory;
+use xcached::backend::{Faults, Faulty, Memory};
 use xcached::{BlockCache, Request, WritePolicy};
 
 use crate::common::{BUCKET, Rig, at, runs};
@@ -97,4 +97,15 @@ fn readers_see_whole_writes_and_never_an_old_one() {
             read();
         }
     });
+}
+
+#[test]
+fn a_leased_object_gives_up_its_node_when_failed_objects_have_the_rest() {
+    let store = Faulty::new(Memory::new(), Faults::new().disk_full(true));
+    let builder = BlockCache::builder(store, at(8)).write_policy(WritePolicy::WriteBack);
+    let cache = builder.max_objects(1).build().unwrap();
+    cache.write("failed", 0, &[1; BUCKET]).unwrap();
+    assert!(cache.flush().is_err());
+    lease(&cache);
+    cache.read("b", 0, &mut [0]).unwrap();
 }
