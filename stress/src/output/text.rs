@@ -14,7 +14,7 @@ pub fn print(text: impl Display) -> Result<()> {
     offer(text).map(drop)
 }
 
-/// Like [`print`], and says whether there still is a reader.
+/// Like [`print()`], and says whether there still is a reader.
 pub(super) fn offer(text: impl Display) -> Result<bool> {
     let mut stdout = io::stdout().lock();
     let written = stdout.write_all(text.to_string().as_bytes());
