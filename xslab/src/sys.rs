@@ -71,16 +71,24 @@ mod extras {
         options.custom_flags(libc::O_EXCL)
     }
 
-    /// Locks a range, or the whole file, until it is closed. Fails with `WouldBlock` if any of it
-    /// is taken. A file system without locks is not an error.
+    /// Locks a range, or the whole file. Fails with `WouldBlock` if any of it is taken. A file
+    /// system without locks is not an error.
     pub(crate) fn lock(file: &File, start: u64, len: u64, whole: bool) -> io::Result<()> {
+        let (start, len) = if whole { (0, 0) } else { (start, len) };
+        set_lock(file, libc::F_WRLCK, start, len)
+    }
+
+    pub(crate) fn unlock(file: &File) -> io::Result<()> {
+        set_lock(file, libc::F_UNLCK, 0, 0)
+    }
+
+    /// A `len` of 0 reaches to the end, however far that moves.
+    fn set_lock(file: &File, kind: libc::c_int, start: u64, len: u64) -> io::Result<()> {
         // SAFETY: `flock` is a struct of integers, so all zeros is a value of it.
         let mut range: libc::flock = unsafe { std::mem::zeroed() };
-        range.l_type = libc::F_WRLCK as _;
+        range.l_type = kind as _;
         range.l_whence = libc::SEEK_SET as _;
-        if !whole {
-            (range.l_start, range.l_len) = (start as _, len as _);
-        }
+        (range.l_start, range.l_len) = (start as _, len as _);
         // SAFETY: the descriptor is open, and this command only reads the `flock` behind the pointer.
         if unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const range) } == 0 {
             return Ok(());
@@ -142,6 +150,10 @@ mod extras {
             Some(Err(TryLockError::WouldBlock)) => Err(io::ErrorKind::WouldBlock.into()),
             _ => Ok(()),
         }
+    }
+
+    pub(crate) fn unlock(file: &File) -> io::Result<()> {
+        file.unlock()
     }
 
     pub(crate) fn reserve(_: &File, _: u64, _: u64) -> io::Result<()> {

@@ -109,9 +109,19 @@ impl Placement {
     }
 }
 
+/// A file that we have locked.
+struct Locked(File);
+
+impl Drop for Locked {
+    fn drop(&mut self) {
+        // Closing would not do while a child process, between fork and exec, shares the file.
+        let _ = sys::unlock(&self.0);
+    }
+}
+
 pub(crate) struct FileDevice {
-    /// Holds the lock, and does the I/O unless there is a `direct` handle.
-    file: File,
+    /// Does the I/O unless there is a `direct` handle.
+    locked: Locked,
     direct: Option<(File, usize)>,
     start: u64,
     len: u64,
@@ -166,43 +176,47 @@ impl FileDevice {
         }
         let (start, len) = place.extent(total, slab_size)?;
         sys::lock(&file, start, len, place.parts == 1).map_err(failed)?;
+        let locked = Locked(file);
+        let file = &locked.0;
 
         let grow = || {
             // The cache for another part must never find the file grown and without a label.
             if label == Label::Missing {
-                label::write(&file)?;
+                label::write(file)?;
             }
             if total > found {
                 file.set_len(total)?;
             }
-            (system.reserve)(&file, start, len)
+            (system.reserve)(file, start, len)
         };
         if regular && let Err(error) = grow() {
             // The file system keeps the blocks that it did find, which may be all that it had.
             // Under a lock on the whole file, no other cache uses what this cuts off.
-            if total > found && sys::lock(&file, 0, 0, true).is_ok() {
+            if total > found && sys::lock(file, 0, 0, true).is_ok() {
                 let _ = file.set_len(found);
             }
             return Err(failed(error));
         }
         // What cannot be undone comes last.
         if taken_over {
-            label::write(&file).map_err(failed)?;
+            label::write(file).map_err(failed)?;
         }
         if regular && total < found && place.parts == 1 {
             file.set_len(total).map_err(failed)?;
         }
         let direct = place.direct.then(|| (system.open_direct)(&path)).flatten();
         Ok(Self {
-            direct: direct.and_then(|direct| probe(direct, &file)),
-            file,
+            direct: direct.and_then(|direct| probe(direct, file)),
+            locked,
             start,
             len,
         })
     }
 
     fn handle(&self) -> &File {
-        self.direct.as_ref().map_or(&self.file, |(file, _)| file)
+        self.direct
+            .as_ref()
+            .map_or(&self.locked.0, |(file, _)| file)
     }
 }
 

@@ -121,3 +121,18 @@ fn more_than_the_free_space_is_refused_without_trying() {
     let refusal = (System::REAL.reserve)(&tempfile::tempfile().unwrap(), 0, u64::MAX).unwrap_err();
     assert!(refusal.to_string().contains("more bytes"), "{refusal}");
 }
+
+#[test]
+fn the_lock_ends_with_the_device_although_a_child_process_shares_its_file() {
+    let dir = tempfile::tempdir().unwrap();
+    let place = Placement {
+        size: Some(1 << 20),
+        direct: false,
+        ..Placement::new(dir.path().join("device"))
+    };
+    let device = FileDevice::open(&place, 4096).unwrap();
+    let _inherited = device.file().unwrap().0.try_clone().unwrap();
+    assert!(FileDevice::open(&place, 4096).is_err());
+    drop(device);
+    FileDevice::open(&place, 4096).unwrap();
+}

@@ -166,10 +166,12 @@ fn flags_and_statistics_keep_their_names() {
         -z,--slab-profile -e,--hash-power -s,--server-id -t,--threads -c,--max-connections \
         --drain --drain-buffer --eviction --no-promotion --no-direct-io --no-io-uring -o,--output \
         -v,--verbosity -d,--daemonize -S,--show-sizes -h,--help -V,--version";
-    let first_words = help
-        .lines()
-        .filter_map(|line| line.split_whitespace().next());
-    let listed: Vec<_> = first_words.filter(|word| word.starts_with('-')).collect();
+    // Descriptions are indented further, and one that is wrapped may start with a flag.
+    let declares = |line: &&str| line.starts_with("  -") || line.starts_with("      --");
+    let lines = help.lines().filter(declares);
+    let listed: Vec<_> = lines
+        .filter_map(|line| line.split_whitespace().next())
+        .collect();
     assert_eq!(listed.join(" "), flags);
 
     let mut client = Client::connect(server.address);
