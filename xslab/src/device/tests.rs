@@ -126,9 +126,8 @@ fn more_than_the_free_space_is_refused_without_trying() {
 fn the_lock_ends_with_the_device_although_a_child_process_shares_its_file() {
     let dir = tempfile::tempdir().unwrap();
     let place = Placement {
-        size: Some(1 << 20),
         direct: false,
-        ..Placement::new(dir.path().join("device"))
+        ..place(&dir)
     };
     let device = FileDevice::open(&place, 4096).unwrap();
     let _inherited = device.file().unwrap().0.try_clone().unwrap();
