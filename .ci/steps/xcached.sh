@@ -8,18 +8,19 @@ uri="nbd+unix:///?socket=$work/front"
 
 wait_for() {
     for _ in $(seq 600); do
-        if [ -S "$1" ]; then return; fi
+        if [ -S "$1" ] || [ -s "$1" ]; then return; fi
         sleep 0.05
     done
-    echo "nothing is listening on $1" >&2
+    echo "$1 did not appear" >&2
     return 1
 }
 
 start_upstream() {
-    rm -f back
-    nbdkit --foreground --unix back file image &
+    rm -f back back.pid
+    nbdkit --foreground --unix back --pidfile back.pid file image &
     upstream=$!
-    wait_for back
+    # It writes this once it listens.
+    wait_for back.pid
 }
 
 # Not a whole number of objects or of buckets, and with holes, so that nbdcopy sends zeros too.
@@ -58,6 +59,9 @@ for backend in file upstream; do
             kill -KILL $upstream
             wait $upstream 2>/dev/null || true
             start_upstream
+            # Data that failed to be written meanwhile may fill the pool until its next retry. The
+            # first flush can still meet an attempt from before the return.
+            "$xcached" ctl front.ctl flush || "$xcached" ctl front.ctl flush
         fi
         qemu-img compare -f raw -F raw source "$uri"
         nbdcopy "$uri" - | cmp - source
